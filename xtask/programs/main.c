@@ -8,7 +8,7 @@
 static struct {
     const char *group, *name;
     void (*run)(void);
-} checks[64];
+} checks[256];
 static size_t check_count;
 static char **arguments;
 

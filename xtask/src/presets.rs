@@ -7,26 +7,32 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 /// One line for each preset. `foo-bar` is the type `rangeforge::presets::FooBar`.
 #[rustfmt::skip]
 const TABLE: &[Preset] = &[
-    Preset::new("balanced").frugal(),
+    Preset::new("balanced").modest().frugal(),
     Preset::new("snmalloc"),
     Preset::new("snmalloc-classic"),
-    Preset::new("hardened"),
+    Preset::new("hardened").modest(),
     Preset::new("smalloc"),
     Preset::new("smalloc-classic"),
-    Preset::new("ckmalloc"),
+    Preset::new("ckmalloc").modest(),
 ];
 
 /// An allocator that the tasks can build.
 #[derive(Clone, Copy)]
 pub struct Preset {
     pub name: &'static str,
+    /// Whether it reserves address space only in proportion to its heap, which the suite then checks.
+    pub is_modest: bool,
     /// Whether it promises to use little memory and to give it back, which the suite then checks.
     pub is_frugal: bool,
 }
 
 impl Preset {
     const fn new(name: &'static str) -> Self {
-        Self { name, is_frugal: false }
+        Self { name, is_modest: false, is_frugal: false }
+    }
+
+    const fn modest(self) -> Self {
+        Self { is_modest: true, ..self }
     }
 
     const fn frugal(self) -> Self {

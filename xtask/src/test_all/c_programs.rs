@@ -1,7 +1,7 @@
 //! Builds the programs in `xtask/programs`, once for all presets.
 
 use std::{
-    env,
+    env, fs,
     path::{Path, PathBuf},
     process::Command,
 };
@@ -12,9 +12,6 @@ use super::table::Group;
 use crate::{cargo, job};
 
 const HARNESS: [&str; 2] = ["main.c", "support.c"];
-const C_CHECKS: [&str; 6] =
-    ["api.c", "bad_input.c", "lifecycle.c", "threads.c", "scale.c", "frugal.c"];
-const CXX_CHECKS: [&str; 1] = ["new_delete.cc"];
 const PLUGIN_HOST: [&str; 1] = ["plugin_host.c"];
 
 /// A check, and the program that runs it when given its name.
@@ -32,18 +29,21 @@ pub struct CPrograms {
 
 impl CPrograms {
     pub fn build(directory: &Path) -> Result<Self> {
-        let sources = [&HARNESS[..], &C_CHECKS, &CXX_CHECKS, &PLUGIN_HOST].concat();
+        let [c, cxx] = [check_sources(".c")?, check_sources(".cc")?];
+        let others = HARNESS.iter().chain(&PLUGIN_HOST).copied();
+        let sources = c.iter().chain(&cxx).map(String::as_str).chain(others).collect();
         let compiled = job::in_parallel(sources, |source| compile(source, directory));
         compiled.into_iter().collect::<Result<()>>()?;
 
         let mut checks = Vec::new();
-        for (name, sources) in [("c-checks", &C_CHECKS[..]), ("cxx-checks", &CXX_CHECKS)] {
-            let program = link(directory, name, &[sources, &HARNESS].concat(), None)?;
+        for (name, sources) in [("c-checks", &c), ("cxx-checks", &cxx)] {
+            let program = link(directory, name, &with_harness(sources), None)?;
             for line in job::run(&mut Command::new(&program))?.stdout.lines() {
                 let (group, name) = line.split_once(' ').context("a group and a name")?;
                 let group = match group {
                     "c" => Group::C,
                     "cxx" => Group::Cxx,
+                    "limits" => Group::Limits,
                     "frugal" => Group::Frugal,
                     _ => anyhow::bail!("{name} is in the unknown group {group}"),
                 };
@@ -56,12 +56,27 @@ impl CPrograms {
 
     /// The C checks, with a static library's malloc linked in.
     pub fn link_with(&self, archive: &Path, name: &str) -> Result<PathBuf> {
-        link(&self.directory, name, &[&C_CHECKS[..], &HARNESS].concat(), Some(archive))
+        link(&self.directory, name, &with_harness(&check_sources(".c")?), Some(archive))
     }
 }
 
 pub fn source(name: &str) -> PathBuf {
     cargo::root().join("xtask/programs").join(name)
+}
+
+/// The files in `checks/` whose names end with `suffix`.
+fn check_sources(suffix: &str) -> Result<Vec<String>> {
+    let mut names = Vec::new();
+    for entry in fs::read_dir(source("checks"))? {
+        names.push(format!("checks/{}", entry?.file_name().display()));
+    }
+    names.retain(|name| name.ends_with(suffix));
+    names.sort();
+    Ok(names)
+}
+
+fn with_harness(sources: &[String]) -> Vec<&str> {
+    sources.iter().map(String::as_str).chain(HARNESS).collect()
 }
 
 /// The compiler for a source file, with the user's flags.
@@ -96,7 +111,7 @@ fn link(directory: &Path, name: &str, sources: &[&str], archive: Option<&Path>) 
 }
 
 fn object(directory: &Path, source: &str) -> PathBuf {
-    directory.join(source).with_extension("o")
+    directory.join(source.replace('/', "-") + ".o")
 }
 
 #[cfg(all(test, target_os = "linux", target_env = "gnu"))]

@@ -1,7 +1,6 @@
 //! Everything that one preset is put through.
 
 use std::{
-    fs,
     path::{Path, PathBuf},
     process::Command,
 };
@@ -10,6 +9,7 @@ use anyhow::{Result, ensure};
 
 use super::{
     c_programs::CPrograms,
+    plugins,
     real_programs::{self, RealProgram},
     table::Group,
 };
@@ -18,8 +18,6 @@ use crate::{
     preload::{self, Libraries},
     presets::Preset,
 };
-
-const PLUGIN_COPIES: usize = 30;
 
 /// The C checks whose subject changes when the allocator is part of the program.
 const STATIC_CHECKS: [&str; 7] = [
@@ -83,7 +81,12 @@ pub fn of<'a>(preset: Preset, builds: &'a Builds, shared: &'a Fixtures) -> Vec<C
         Err(error) => add(Group::Rust, "start", true, Box::new(|| Err(error))),
     }
     for check in &shared.c.checks {
-        if check.group != Group::Frugal || preset.is_frugal {
+        let applies = match check.group {
+            Group::Limits => preset.is_modest,
+            Group::Frugal => preset.is_frugal,
+            _ => true,
+        };
+        if applies {
             add(
                 check.group,
                 &check.name,
@@ -103,7 +106,12 @@ pub fn of<'a>(preset: Preset, builds: &'a Builds, shared: &'a Fixtures) -> Vec<C
     add(Group::Programs, "valgrind", has_valgrind, succeeds(valgrind, "standard_collections"));
 
     let c = &shared.c;
-    add(Group::Loading, "plugins", true, Box::new(move || plugins(preset, &builds.plugin, c)));
+    add(
+        Group::Loading,
+        "plugins",
+        true,
+        Box::new(move || plugins::check(preset, &builds.plugin, c)),
+    );
     let archive = &builds.libraries.archive;
     add(Group::Loading, "static_library", true, Box::new(move || linked(preset, archive, c)));
     add(Group::Loading, "report_at_exit", true, Box::new(|| report_at_exit(library, c)));
@@ -119,15 +127,6 @@ fn under(library: &Path, program: &Path) -> Command {
     let mut command = Command::new(program);
     command.env("LD_PRELOAD", library);
     command
-}
-
-fn plugins(preset: Preset, plugin: &Path, c: &CPrograms) -> Result<()> {
-    let copy_path = |index| c.directory.join(format!("plugin-{preset}-{index}.so"));
-    let copies: Vec<_> = (0..PLUGIN_COPIES).map(copy_path).collect();
-    // The loader would take links to one file for one library.
-    copies.iter().try_for_each(|copy| fs::copy(plugin, copy).map(drop))?;
-    job::run(Command::new(&c.plugin_host).args(&copies))?;
-    Ok(copies.iter().try_for_each(fs::remove_file)?)
 }
 
 fn linked(preset: Preset, archive: &Path, c: &CPrograms) -> Result<()> {

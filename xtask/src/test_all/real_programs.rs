@@ -33,7 +33,7 @@ fn workload(name: &str) -> Command {
     match name {
         "g++" => command
             .args(["-std=c++17", "-O1", "-frandom-seed=1", "-S", "-o", "-"])
-            .arg(source("new_delete.cc")),
+            .arg(source("checks/new_delete.cc")),
         // Warnings may name the process's id.
         "python3" => {
             command.env("PYTHONMALLOC", "malloc").arg("-Wignore").arg(source("real/workload.py"))

@@ -8,15 +8,17 @@ pub enum Group {
     Rust,
     C,
     Cxx,
+    Limits,
     Frugal,
     Programs,
     Loading,
 }
 
-const COLUMNS: [(Group, &str); 6] = [
+const COLUMNS: [(Group, &str); 7] = [
     (Group::Rust, "Rust"),
     (Group::C, "C"),
     (Group::Cxx, "C++"),
+    (Group::Limits, "limits"),
     (Group::Frugal, "frugal"),
     (Group::Programs, "programs"),
     (Group::Loading, "loading"),
@@ -62,7 +64,7 @@ pub fn all_passed(workspace: Outcome, rows: &[Row]) -> bool {
 }
 
 pub fn render(workspace: Outcome, rows: &[Row]) -> String {
-    let line = |name: &str, cells: [String; 6], time: &str, result: &str| {
+    let line = |name: &str, cells: [String; COLUMNS.len()], time: &str, result: &str| {
         let cells = cells.map(|cell| format!("{cell:>10}")).concat();
         format!("{name:16}{cells}{time:>8}  {result}\n")
     };

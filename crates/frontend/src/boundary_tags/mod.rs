@@ -170,7 +170,10 @@ impl<C: Chain, M: Pagemap, P: Platform> BoundaryTags<C, M, P> {
         }))?;
         let ticker = Ticker::new(self.backend.platform()).into();
         // SAFETY: the span suits the layout, and is never given back.
-        Some(unsafe { self.pool.add(memory.start, Local { cache: Cache::EMPTY, ticker }, tenant) })
+        unsafe {
+            memory.start.cast().write(Local { cache: Cache::EMPTY, ticker });
+            Some(self.pool.add(memory.start.cast(), tenant))
+        }
     }
 }
 

@@ -18,6 +18,11 @@ const KEPT_IN_ORDER: usize = 64;
 #[repr(C)]
 struct Seat<L> {
     local: L,
+    place: Place<L>,
+}
+
+/// Where a seat stands in the pool's lists.
+struct Place<L> {
     /// Fixed before the seat is listed.
     older: *mut Seat<L>,
     /// How many seats are older.
@@ -54,22 +59,23 @@ impl<L> Lists<L> {
         mut wanted: impl FnMut(&Seat<L>) -> bool,
     ) -> &'a Cell<*mut Seat<L>> {
         while let Some(seat) = self.at(link).filter(|seat| !wanted(seat)) {
-            link = &seat.next;
+            link = &seat.place.next;
         }
         link
     }
 
     fn take_idle(&self) -> Option<&Seat<L>> {
-        let link = self.link_to(&self.idle, |seat| !seat.in_service.get());
-        self.at(link).inspect(|seat| link.set(seat.next.get()))
+        let link = self.link_to(&self.idle, |seat| !seat.place.in_service.get());
+        self.at(link).inspect(|seat| link.set(seat.place.next.get()))
     }
 
     fn take_left_by(&self, tenant: usize) -> Option<&Seat<L>> {
-        let loans = core::iter::successors(self.at(&self.tenanted), |seat| self.at(&seat.next));
+        let loans =
+            core::iter::successors(self.at(&self.tenanted), |seat| self.at(&seat.place.next));
         let searched = if tenant == 0 { 0 } else { SEARCH_FOR_DEAD };
         loans
             .take(searched)
-            .find(|seat| seat.tenant.get() == tenant)
+            .find(|seat| seat.place.tenant.get() == tenant)
             .inspect(|seat| self.vacate(seat))
     }
 
@@ -77,20 +83,22 @@ impl<L> Lists<L> {
     fn lend(&self, seat: &Seat<L>, tenant: usize) -> NonNull<L> {
         let lent = NonNull::from(seat);
         if tenant != 0 {
-            seat.tenant.set(tenant);
-            seat.previous.set(ptr::null_mut());
-            seat.next.set(self.tenanted.replace(lent.as_ptr()));
-            self.at(&seat.next).inspect(|next| next.previous.set(lent.as_ptr()));
+            seat.place.tenant.set(tenant);
+            seat.place.previous.set(ptr::null_mut());
+            seat.place.next.set(self.tenanted.replace(lent.as_ptr()));
+            self.at(&seat.place.next).inspect(|next| next.place.previous.set(lent.as_ptr()));
         }
         lent.cast()
     }
 
     /// Leaves a lent seat in neither list.
     fn vacate(&self, seat: &Seat<L>) {
-        if seat.tenant.replace(0) != 0 {
-            let link = self.at(&seat.previous).map_or(&self.tenanted, |previous| &previous.next);
-            link.set(seat.next.get());
-            self.at(link).inspect(|next| next.previous.set(seat.previous.get()));
+        if seat.place.tenant.replace(0) != 0 {
+            let link = self
+                .at(&seat.place.previous)
+                .map_or(&self.tenanted, |previous| &previous.place.next);
+            link.set(seat.place.next.get());
+            self.at(link).inspect(|next| next.place.previous.set(seat.place.previous.get()));
         }
     }
 }
@@ -120,18 +128,18 @@ impl<L> Pool<L> {
         })
     }
 
-    /// Makes a new state, and lends it.
+    /// Takes in a new state, and lends it. The caller builds it in place, to spare the stack a copy.
     ///
     /// # Safety
     ///
     /// `memory` must suit [`LAYOUT`](Self::LAYOUT), and be the pool's for as long as it lives.
-    pub unsafe fn add(&self, memory: NonNull<u8>, local: L, tenant: usize) -> NonNull<L> {
+    /// It must start with the state.
+    pub unsafe fn add(&self, memory: NonNull<L>, tenant: usize) -> NonNull<L> {
         let seat = memory.cast::<Seat<L>>();
         self.lists.with(|lists| {
-            let new = Seat {
-                local,
+            let place = Place {
                 older: self.newest.load(Ordering::Relaxed),
-                rank: self.seats().next().map_or(0, |newest| newest.rank + 1),
+                rank: self.seats().next().map_or(0, |newest| newest.place.rank + 1),
                 next: Cell::new(ptr::null_mut()),
                 previous: Cell::new(ptr::null_mut()),
                 in_service: Cell::new(false),
@@ -139,7 +147,7 @@ impl<L> Pool<L> {
             };
             // SAFETY: the caller gives the memory.
             let new = unsafe {
-                seat.write(new);
+                (&raw mut (*seat.as_ptr()).place).write(place);
                 seat.as_ref()
             };
             self.newest.store(seat.as_ptr(), Ordering::Release);
@@ -159,9 +167,9 @@ impl<L> Pool<L> {
             let mut passed = 0;
             let link = lists.link_to(&lists.idle, |other| {
                 passed += 1;
-                other.rank > lent.rank || passed > KEPT_IN_ORDER
+                other.place.rank > lent.place.rank || passed > KEPT_IN_ORDER
             });
-            lent.next.set(link.replace(seat.as_ptr()));
+            lent.place.next.set(link.replace(seat.as_ptr()));
         });
     }
 
@@ -170,12 +178,12 @@ impl<L> Pool<L> {
     pub fn service(&self, needs_it: impl Fn(&L) -> bool, mut service: impl FnMut(&L)) {
         let next_after = |done: Option<&Seat<L>>| {
             self.lists.with(|lists| {
-                done.inspect(|seat| seat.in_service.set(false));
-                let from = done.map_or(&lists.idle, |seat| &seat.next);
-                let link =
-                    lists.link_to(from, |seat| !seat.in_service.get() && needs_it(&seat.local));
+                done.inspect(|seat| seat.place.in_service.set(false));
+                let from = done.map_or(&lists.idle, |seat| &seat.place.next);
+                let link = lists
+                    .link_to(from, |seat| !seat.place.in_service.get() && needs_it(&seat.local));
                 // SAFETY: seats live as long as the pool.
-                unsafe { link.get().as_ref() }.inspect(|seat| seat.in_service.set(true))
+                unsafe { link.get().as_ref() }.inspect(|seat| seat.place.in_service.set(true))
             })
         };
         let mut next = next_after(None);
@@ -194,7 +202,7 @@ impl<L> Pool<L> {
         // SAFETY: a listed seat is complete, and lives as long as the pool.
         let seat = |seat: *mut Seat<L>| unsafe { seat.as_ref() };
         core::iter::successors(seat(self.newest.load(Ordering::Acquire)), move |newer| {
-            seat(newer.older)
+            seat(newer.place.older)
         })
     }
 

@@ -5,6 +5,8 @@ pub(crate) mod access;
 pub mod c_api;
 #[cfg(not(target_os = "none"))]
 pub(crate) mod exit_hook;
+#[cfg(target_os = "linux")]
+mod export;
 #[cfg(not(target_os = "none"))]
 pub(crate) mod global;
 #[cfg(not(target_os = "none"))]

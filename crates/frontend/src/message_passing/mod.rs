@@ -181,7 +181,10 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> MessagePassing<C, S, M, P> {
             local.public.census.slabs.hold();
         }
         // SAFETY: the span suits the layout, and is never given back.
-        Some(unsafe { self.pool.add(memory.start, local, tenant) })
+        unsafe {
+            memory.start.cast().write(local);
+            Some(self.pool.add(memory.start.cast(), tenant))
+        }
     }
 }
 

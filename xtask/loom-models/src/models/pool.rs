@@ -47,7 +47,8 @@ impl Heap {
             self.memory.borrow_mut().push(memory);
             let state = State::default();
             state.public.set(true);
-            self.pool.add(NonNull::new(memory).unwrap(), state, tenant)
+            memory.cast::<State>().write(state);
+            self.pool.add(NonNull::new(memory).unwrap().cast(), tenant)
         }
     }
 

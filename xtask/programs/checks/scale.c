@@ -1,5 +1,5 @@
 // Patterns that turn a small cost into a large one.
-#include "check.h"
+#include "../check.h"
 
 CHECK(c, appending_by_realloc_is_not_quadratic) {
     const size_t step = 100, final_size = 50 * MIB;

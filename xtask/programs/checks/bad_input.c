@@ -1,7 +1,7 @@
 // Requests that cannot be met get an error, and lose nothing.
 #include <sys/resource.h>
 
-#include "check.h"
+#include "../check.h"
 
 #define EXPECT_NO_MEMORY(call)                                                       \
     do {                                                                             \

@@ -1,7 +1,7 @@
 // Blocks that change threads, and forks among threads.
 #include <stdatomic.h>
 
-#include "check.h"
+#include "../check.h"
 
 struct parcel {
     size_t size;

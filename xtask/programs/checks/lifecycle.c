@@ -2,7 +2,7 @@
 #include <dlfcn.h>
 #include <limits.h>
 
-#include "check.h"
+#include "../check.h"
 
 static void *early_block;
 

@@ -5,7 +5,7 @@
 #include <string>
 #include <thread>
 
-#include "check.h"
+#include "../check.h"
 
 namespace {
 

@@ -2,7 +2,7 @@
 #include <semaphore.h>
 #include <sys/resource.h>
 
-#include "check.h"
+#include "../check.h"
 
 #define EXPECT_BELOW(field, limit) \
     EXPECT(status_bytes(field) < (limit), field " is %zu KiB", status_bytes(field) / KIB)

@@ -1,7 +1,7 @@
 // Each function of the C API, used as it should be.
 #include <dlfcn.h>
 
-#include "check.h"
+#include "../check.h"
 
 // C23's, which older C libraries neither declare nor define.
 __attribute__((weak)) void free_sized(void *block, size_t size);
