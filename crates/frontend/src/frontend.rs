@@ -1,6 +1,7 @@
 //! The trait between a frontend and the glue that makes it an allocator.
 
 use crate::Report;
+use crate::common::pool::Pool;
 use core::ptr::NonNull;
 use rangeforge_pagemap::Pagemap;
 use rangeforge_pal::Platform;
@@ -75,9 +76,15 @@ pub unsafe trait Frontend: Sealed + Send + Sync + Sized + 'static {
     #[doc(hidden)]
     fn backend(&self) -> &Backend<Self::Chain, Self::Map, Self::Platform>;
 
-    /// Lends a `Local`. A `tenant` other than zero is a number that no other live slot has.
+    /// Where its `Local`s are kept. Through it the glue finds those that no thread will give back.
     #[doc(hidden)]
-    fn attach(&self, tenant: usize) -> Option<NonNull<Self::Local>>;
+    fn pool(&self) -> Option<&Pool<Self::Local>> {
+        None
+    }
+    /// Lends a `Local`. A `tenant` other than zero must be a number that no other live slot has. If
+    /// the chain needs a lock that the frontend does not hold, only one may be lent at a time.
+    #[doc(hidden)]
+    unsafe fn attach(&self, tenant: usize) -> Option<NonNull<Self::Local>>;
     /// Takes a `Local` back.
     #[doc(hidden)]
     unsafe fn detach(&self, local: NonNull<Self::Local>);

@@ -139,7 +139,8 @@ fn a_state_that_a_fork_handler_makes_is_locked_like_the_rest() {
     let mut report = Forked.report();
     std::thread::scope(|scope| {
         heap.hold_locks();
-        let attached = heap.attach(0).is_some();
+        // SAFETY: the chain has its lock.
+        let attached = unsafe { heap.attach(0) }.is_some();
         scope.spawn(|| {
             heap.count(&mut report);
             COUNTED.store(true, SeqCst);

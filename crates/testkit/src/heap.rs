@@ -97,11 +97,11 @@ impl<F: Frontend> MockThread<'_, F> {
 // SAFETY: these are the calls that a global allocator over the same frontend makes.
 unsafe impl<F: Frontend> GlobalAlloc for MockThread<'_, F> {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        or_null(self.0.alloc(layout.size(), layout.align()))
+        or_null(self.0.alloc_layout(layout, false))
     }
 
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        or_null(self.0.alloc_zeroed(layout.size(), layout.align()))
+        or_null(self.0.alloc_layout(layout, true))
     }
 
     unsafe fn dealloc(&self, object: *mut u8, layout: Layout) {
@@ -148,7 +148,8 @@ unsafe impl<F: Frontend> Access for Seat<'_, F> {
     }
 
     fn with_local<R>(self, action: impl FnOnce(Option<&F::Local>) -> R) -> R {
-        self.local.set(self.local.get().or_else(|| self.frontend.attach(0)));
+        // SAFETY: the mock threads take turns on one real thread.
+        self.local.set(self.local.get().or_else(|| unsafe { self.frontend.attach(0) }));
         // SAFETY: a `Local` lives as long as its heap.
         action(self.local.get().map(|local| unsafe { local.as_ref() }))
     }

@@ -206,7 +206,11 @@ unsafe impl<C: Chain, M: Pagemap, P: Platform> Frontend for BoundaryTags<C, M, P
         &self.backend
     }
 
-    fn attach(&self, tenant: usize) -> Option<NonNull<Local>> {
+    fn pool(&self) -> Option<&Pool<Local>> {
+        Some(&self.pool)
+    }
+
+    unsafe fn attach(&self, tenant: usize) -> Option<NonNull<Local>> {
         self.pool.take(tenant).or_else(|| self.new_local(tenant))
     }
 

@@ -103,7 +103,7 @@ impl<L> Lists<L> {
     }
 }
 
-pub(crate) struct Pool<L> {
+pub struct Pool<L> {
     lists: Lock<Lists<L>>,
     /// The newest seat. The list only grows, under the lock, and is read without it.
     newest: AtomicPtr<Seat<L>>,
@@ -113,7 +113,7 @@ impl<L> Pool<L> {
     /// The memory that [`add`](Self::add) needs.
     pub const LAYOUT: Layout = Layout::new::<Seat<L>>();
 
-    pub const fn new() -> Self {
+    pub(crate) const fn new() -> Self {
         let lists =
             Lists { idle: Cell::new(ptr::null_mut()), tenanted: Cell::new(ptr::null_mut()) };
         Self { lists: Lock::new(lists), newest: AtomicPtr::new(ptr::null_mut()) }

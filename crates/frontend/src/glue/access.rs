@@ -2,6 +2,7 @@
 
 use crate::frontend::Fit;
 use crate::{Frontend, Report};
+use core::alloc::Layout;
 use core::ptr::{self, NonNull};
 use rangeforge_pal::{Idle, Platform};
 use rangeforge_ranges::Occasion;
@@ -44,34 +45,58 @@ pub unsafe trait Access: Copy {
         unsafe { &*self.local_or_idle().cast() }
     }
 
-    /// Allocates if that needs no call. `align` must be a power of two, as everywhere below.
+    /// Allocates if that needs no call.
+    ///
+    /// # Safety
+    ///
+    /// `align` must be a power of two, as everywhere below.
     #[inline(always)]
-    fn alloc_fast(self, size: usize, align: usize) -> Option<NonNull<u8>> {
+    unsafe fn alloc_fast(self, size: usize, align: usize) -> Option<NonNull<u8>> {
         // SAFETY: the cache is this thread's.
         unsafe { self.frontend().alloc_fast(self.cache(), size, align) }
     }
 
     /// Allocates, after `alloc_fast` has declined.
+    ///
+    /// # Safety
+    ///
+    /// `align` must be a power of two.
     #[cold]
     #[inline(never)]
-    fn alloc_slow(self, size: usize, align: usize, zeroed: bool) -> Option<NonNull<u8>> {
+    unsafe fn alloc_slow(self, size: usize, align: usize, zeroed: bool) -> Option<NonNull<u8>> {
         self.before_alloc(size);
         // SAFETY: the `Local` is this thread's.
         self.with_local(|local| unsafe { self.frontend().alloc(local?, size, align, zeroed) })
     }
 
-    /// Allocates.
+    /// # Safety
+    ///
+    /// `align` must be a power of two.
     #[inline(always)]
-    fn alloc(self, size: usize, align: usize) -> Option<NonNull<u8>> {
-        self.alloc_fast(size, align).or_else(|| self.alloc_slow(size, align, false))
+    unsafe fn alloc(self, size: usize, align: usize) -> Option<NonNull<u8>> {
+        // SAFETY: the caller's promise is the same.
+        unsafe { self.alloc_fast(size, align).or_else(|| self.alloc_slow(size, align, false)) }
     }
 
-    /// Allocates zeroes.
+    /// # Safety
+    ///
+    /// `align` must be a power of two.
     #[inline(always)]
-    fn alloc_zeroed(self, size: usize, align: usize) -> Option<NonNull<u8>> {
-        // SAFETY: the new object has `size` bytes.
-        let zero = |object: &NonNull<u8>| unsafe { object.write_bytes(0, size) };
-        self.alloc_fast(size, align).inspect(zero).or_else(|| self.alloc_slow(size, align, true))
+    unsafe fn alloc_zeroed(self, size: usize, align: usize) -> Option<NonNull<u8>> {
+        // SAFETY: the caller's promise is the same, and the new object has `size` bytes.
+        unsafe {
+            self.alloc_fast(size, align)
+                .inspect(|object| object.write_bytes(0, size))
+                .or_else(|| self.alloc_slow(size, align, true))
+        }
+    }
+
+    /// Allocates for a Rust caller.
+    #[inline(always)]
+    fn alloc_layout(self, layout: Layout, zeroed: bool) -> Option<NonNull<u8>> {
+        let (size, align) = (layout.size(), layout.align());
+        // SAFETY: a layout's alignment is a power of two.
+        unsafe { if zeroed { self.alloc_zeroed(size, align) } else { self.alloc(size, align) } }
     }
 
     /// # Safety
@@ -167,7 +192,7 @@ fn whole(object: *mut u8) -> *mut u8 {
 ///
 /// # Safety
 ///
-/// The old object must have `old_size` bytes.
+/// The old object must have `old_size` bytes, and `align` be a power of two.
 #[inline(always)]
 unsafe fn copy_to_new(
     access: impl Access,
@@ -177,21 +202,21 @@ unsafe fn copy_to_new(
     size: usize,
     align: usize,
 ) -> Option<NonNull<u8>> {
-    let new = access
-        .alloc_fast(wanted, align)
-        .or_else(|| alloc_roomy_slow(access, wanted, size, align))?;
     // SAFETY: the new object is live and ours, and the copy stays within both.
     unsafe {
+        let new = access
+            .alloc_fast(wanted, align)
+            .or_else(|| alloc_roomy_slow(access, wanted, size, align))?;
         if wanted > size {
             access.frontend().note_headroom(new, size, wanted);
         }
         new.copy_from_nonoverlapping(old, old_size.min(size));
+        Some(new)
     }
-    Some(new)
 }
 
 #[inline(never)]
-fn alloc_roomy_slow(
+unsafe fn alloc_roomy_slow(
     access: impl Access,
     wanted: usize,
     size: usize,

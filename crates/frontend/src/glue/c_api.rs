@@ -36,16 +36,19 @@ pub fn malloc<A: Access>(heap: A, size: usize) -> *mut u8 {
     #[cold]
     #[inline(never)]
     extern "C" fn slow<A: Access>(heap: A, size: usize) -> *mut u8 {
-        or_enomem(heap.alloc_slow(size, natural_align(heap, size), false))
+        // SAFETY: the natural alignment is a power of two.
+        or_enomem(unsafe { heap.alloc_slow(size, natural_align(heap, size), false) })
     }
-    heap.alloc_fast(size, natural_align(heap, size))
+    // SAFETY: the natural alignment is a power of two.
+    unsafe { heap.alloc_fast(size, natural_align(heap, size)) }
         .map_or_else(|| slow(heap, size), NonNull::as_ptr)
 }
 
 #[inline(always)]
 pub fn calloc(heap: impl Access, count: usize, size: usize) -> *mut u8 {
     let size = count.saturating_mul(size);
-    or_enomem(heap.alloc_zeroed(size, natural_align(heap, size)))
+    // SAFETY: the natural alignment is a power of two.
+    or_enomem(unsafe { heap.alloc_zeroed(size, natural_align(heap, size)) })
 }
 
 #[inline(always)]
@@ -92,7 +95,8 @@ pub unsafe fn free_aligned_sized(heap: impl Access, object: *mut u8, _align: usi
 }
 
 fn alloc_aligned(heap: impl Access, align: usize, size: usize) -> Option<NonNull<u8>> {
-    heap.alloc(size, align.max(natural_align(heap, size)))
+    // SAFETY: both callers have checked that `align` is a power of two.
+    unsafe { heap.alloc(size, align.max(natural_align(heap, size))) }
 }
 
 pub unsafe fn posix_memalign(

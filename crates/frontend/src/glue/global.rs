@@ -169,7 +169,8 @@ impl<S: Seat> Global<S> {
         if !S::IS_MALLOC {
             Self::hook_fork();
         }
-        let attach = |tenant| Self::guarded(|| Self::heap().attach(tenant));
+        // SAFETY: the chain is thread-safe, and no other live slot has this one's id.
+        let attach = |tenant| Self::guarded(|| unsafe { Self::heap().attach(tenant) });
         match Self::state() {
             Ok(local) => Loan::Kept(local),
             Err(NEVER_ATTACHED) => attach(S::thread_id()).map_or(Loan::Refused, |local| {

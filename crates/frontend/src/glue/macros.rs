@@ -55,12 +55,12 @@ macro_rules! global_allocator {
             unsafe impl ::core::alloc::GlobalAlloc for $name {
                 #[inline]
                 unsafe fn alloc(&self, layout: ::core::alloc::Layout) -> *mut u8 {
-                    $crate::__private::or_null(RANGEFORGE.alloc(layout.size(), layout.align()))
+                    $crate::__private::or_null(RANGEFORGE.alloc_layout(layout, false))
                 }
 
                 #[inline]
                 unsafe fn alloc_zeroed(&self, layout: ::core::alloc::Layout) -> *mut u8 {
-                    $crate::__private::or_null(RANGEFORGE.alloc_zeroed(layout.size(), layout.align()))
+                    $crate::__private::or_null(RANGEFORGE.alloc_layout(layout, true))
                 }
 
                 #[inline]

@@ -225,7 +225,11 @@ unsafe impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Frontend for MessagePa
         &self.backend
     }
 
-    fn attach(&self, tenant: usize) -> Option<NonNull<Local<C>>> {
+    fn pool(&self) -> Option<&Pool<Local<C>>> {
+        Some(&self.pool)
+    }
+
+    unsafe fn attach(&self, tenant: usize) -> Option<NonNull<Local<C>>> {
         self.pool.take(tenant).or_else(|| self.new_local(tenant))
     }
 

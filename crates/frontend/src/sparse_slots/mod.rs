@@ -250,7 +250,7 @@ unsafe impl<C: Chain, G: Geometry, M: Pagemap, P: Platform> Frontend for SparseS
     }
 
     /// Lends the first of the least shared areas, so a new thread reuses what an old one freed.
-    fn attach(&self, _tenant: usize) -> Option<NonNull<Area<G>>> {
+    unsafe fn attach(&self, _tenant: usize) -> Option<NonNull<Area<G>>> {
         let areas = self.reservation().or_else(|| self.reserve())?.areas();
         loop {
             let seen = self.tenants.iter().zip(areas).map(|pair| (pair.0.load(Relaxed), pair));

@@ -47,8 +47,11 @@ impl<const LAZY: bool, F: Frontend<Platform = Mock<LAZY>>> Subject for MockHeap<
 
     fn alloc(&mut self, thread: usize, size: usize, align: usize, usage: Usage) -> Option<Span> {
         let (thread, zeroed) = (self.thread(thread).0, usage == Usage::Zeroed);
-        let object =
-            if zeroed { thread.alloc_zeroed(size, align) } else { thread.alloc(size, align) };
+        assert!(align.is_power_of_two());
+        // SAFETY: the alignment has just been checked.
+        let object = unsafe {
+            if zeroed { thread.alloc_zeroed(size, align) } else { thread.alloc(size, align) }
+        };
         // SAFETY: the object is new.
         Some(unsafe { self.span(object?) }.with_zeroed(zeroed))
     }

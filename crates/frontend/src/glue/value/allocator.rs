@@ -18,10 +18,9 @@ fn block(object: Option<NonNull<u8>>, layout: Layout) -> Block {
 /// An empty block takes no memory, so collections may free one that they made up themselves.
 #[inline(always)]
 fn alloc(access: impl Access, layout: Layout, zeroed: bool) -> Option<NonNull<u8>> {
-    match (layout.size(), layout.align()) {
-        (0, align) => NonNull::new(ptr::without_provenance_mut(align)),
-        (size, align) if zeroed => access.alloc_zeroed(size, align),
-        (size, align) => access.alloc(size, align),
+    match layout.size() {
+        0 => NonNull::new(ptr::without_provenance_mut(layout.align())),
+        _ => access.alloc_layout(layout, zeroed),
     }
 }
 

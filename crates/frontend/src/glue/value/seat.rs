@@ -69,7 +69,9 @@ impl<'a, F: Frontend> Seated<'a, F> {
     #[inline(never)]
     fn attach(self) -> *mut u8 {
         self.seat.0.set(Seat::BUSY);
-        let word = self.frontend.attach(0).map_or(Idle::get(), |local| local.as_ptr().cast());
+        // SAFETY: the promise of `new` allows this seat a `Local`.
+        let local = unsafe { self.frontend.attach(0) };
+        let word = local.map_or(Idle::get(), |local| local.as_ptr().cast());
         self.seat.0.set(word);
         word
     }

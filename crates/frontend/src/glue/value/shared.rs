@@ -185,12 +185,12 @@ impl<F: Frontend> SharedHeap<F> {
 unsafe impl<F: Frontend> GlobalAlloc for SharedHeap<F> {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        or_null(self.attempt(move |access| access.alloc(layout.size(), layout.align())))
+        or_null(self.attempt(move |access| access.alloc_layout(layout, false)))
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        or_null(self.attempt(move |access| access.alloc_zeroed(layout.size(), layout.align())))
+        or_null(self.attempt(move |access| access.alloc_layout(layout, true)))
     }
 
     #[inline]
