@@ -62,3 +62,6 @@ pub use slot::{IDLE, Idle, ThreadSlot};
 pub use sys::memory::Os;
 #[doc(hidden)]
 pub use sys::process::{env_flag, on_fork};
+#[cfg(target_os = "linux")]
+#[doc(hidden)]
+pub use sys::{elf::Image, purge::times_given_back, stream::CStream};

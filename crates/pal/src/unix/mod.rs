@@ -3,9 +3,11 @@
 cfg_if::cfg_if! {
     if #[cfg(target_os = "linux")] {
         mod linux;
-        pub(crate) use linux::{memory, wait};
+        use linux::kernel;
+        pub(crate) use linux::{elf, memory, purge, stream, wait};
     } else {
         mod macos;
+        use macos::kernel;
         pub(crate) use macos::{memory, wait};
     }
 }

@@ -1,13 +1,17 @@
 //! Gathering small pages into huge ones.
 
-use crate::unix::calls::advise;
-use crate::unix::process::keeping_errno;
+use super::kernel::{address, advise, call};
 use core::ffi::c_int;
 use core::ptr::NonNull;
 use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 /// Linux 6.1 and later; older kernels refuse it.
 const MADV_COLLAPSE: c_int = 25;
+
+const UNREAD: u8 = 0;
+const ALLOWED: u8 = 1;
+const FORBIDDEN: u8 = 2;
+static SETTING: AtomicU8 = AtomicU8::new(UNREAD);
 
 /// # Safety
 ///
@@ -25,27 +29,32 @@ pub(super) unsafe fn gather(start: NonNull<u8>, size: usize) -> bool {
 
 /// `MADV_COLLAPSE` overrides the administrator's `never`, so we look for ourselves.
 fn are_allowed() -> bool {
-    const UNKNOWN: u8 = 2;
-    static ALLOWED: AtomicU8 = AtomicU8::new(UNKNOWN);
-    if ALLOWED.load(Relaxed) == UNKNOWN {
-        let mut text = [0u8; 64];
-        let known = keeping_errno(|| read_setting(&mut text));
-        ALLOWED.store((known && !text.windows(7).any(|word| word == b"[never]")).into(), Relaxed);
-    }
-    ALLOWED.load(Relaxed) == 1
+    SETTING.load(Relaxed) == ALLOWED
 }
 
-fn read_setting(text: &mut [u8]) -> bool {
-    let path = c"/sys/kernel/mm/transparent_hugepage/enabled";
+/// A program may forbid itself to open files at any time. So the setting is read before `main`, or
+/// at the first reservation if that comes sooner.
+pub(super) extern "C" fn read_setting_once() {
+    #[used]
+    #[unsafe(link_section = ".init_array")]
+    static AT_LOAD: extern "C" fn() = read_setting_once;
+
+    if SETTING.load(Relaxed) == UNREAD {
+        let mut text = [0u8; 64];
+        let allowed = read_setting(&mut text).is_some_and(|length| length > 0)
+            && !text.windows(7).any(|word| word == b"[never]");
+        SETTING.store(if allowed { ALLOWED } else { FORBIDDEN }, Relaxed);
+    }
+}
+
+fn read_setting(text: &mut [u8; 64]) -> Option<usize> {
+    let path = c"/sys/kernel/mm/transparent_hugepage/enabled".as_ptr().expose_provenance();
+    let (size, flags) = (text.len(), libc::O_RDONLY | libc::O_CLOEXEC);
     // SAFETY: the path ends in a nul, the read stays within `text`, and the descriptor is our own.
-    // Raw calls are no cancellation points, unlike their wrappers.
     unsafe {
-        let flags = libc::O_RDONLY | libc::O_CLOEXEC;
-        let file = libc::syscall(libc::SYS_openat, libc::AT_FDCWD, path.as_ptr(), flags);
-        file >= 0 && {
-            let length = libc::syscall(libc::SYS_read, file, text.as_mut_ptr(), text.len());
-            libc::syscall(libc::SYS_close, file);
-            length > 0
-        }
+        let file = call(libc::SYS_openat, [libc::AT_FDCWD as usize, path, flags as usize])?;
+        let length = call(libc::SYS_read, [file, address(text), size]);
+        call(libc::SYS_close, [file]);
+        length
     }
 }

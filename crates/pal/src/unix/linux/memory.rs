@@ -1,9 +1,8 @@
 //! Virtual memory from `mmap`, on Linux.
 
-use crate::unix::calls::{
-    READ_WRITE, advise, clock_ms, map_aligned, map_trimmed, mapped, page_size, protect, unmap,
-};
-use crate::unix::process::keeping_errno;
+use super::kernel::{address, advise, call, mapped, protect, unmap};
+use super::{clock, huge_pages, purge};
+use crate::unix::calls::{READ_WRITE, map_aligned, map_trimmed, page_size};
 use crate::{Features, Platform};
 use core::ptr::NonNull;
 use libc::{MAP_NORESERVE, PROT_NONE};
@@ -17,7 +16,7 @@ pub struct Os;
 /// memory, and a counted mapping of that size makes `fork` fail.
 const CHECKED_SIZE: usize = 1 << 30;
 
-// SAFETY: anonymous private mappings are disjoint and zero, and zero again after `MADV_DONTNEED`.
+// SAFETY: anonymous private mappings are disjoint and zero, and `purge` checks that they are again.
 unsafe impl Platform for Os {
     const FEATURES: Features = Features::all();
     const NEW: Self = Self;
@@ -28,10 +27,12 @@ unsafe impl Platform for Os {
     }
 
     fn reserve(&self, size: usize, align: usize) -> Option<NonNull<u8>> {
+        huge_pages::read_setting_once();
         map_aligned(size, align, if size < CHECKED_SIZE { MAP_NORESERVE } else { 0 })
     }
 
     fn reserve_sparse(&self, size: usize, align: usize) -> Option<NonNull<u8>> {
+        huge_pages::read_setting_once();
         // Accessible at once: Valgrind goes through a change of protection byte by byte.
         let start = map_trimmed(size, align, READ_WRITE, MAP_NORESERVE)?;
         // SAFETY: the mapping is new, and neither advice changes contents.
@@ -46,7 +47,9 @@ unsafe impl Platform for Os {
         // SAFETY: the caller gives the reservation up.
         unsafe {
             // Unmapping fails at the limit on mappings; the pages can still go back.
-            if !unmap(start, size) {
+            if unmap(start, size) {
+                purge::note_given_back();
+            } else {
                 self.purge(start, size);
             }
         }
@@ -54,12 +57,12 @@ unsafe impl Platform for Os {
 
     unsafe fn decommit(&self, start: NonNull<u8>, size: usize) -> bool {
         // SAFETY: the caller has no use for the contents.
-        unsafe { !advise(start, size, libc::MADV_FREE) && self.purge(start, size) }
+        unsafe { !purge::lazily(start, size) && self.purge(start, size) }
     }
 
     unsafe fn purge(&self, start: NonNull<u8>, size: usize) -> bool {
         // SAFETY: the caller has no use for the contents.
-        unsafe { advise(start, size, libc::MADV_DONTNEED) }
+        unsafe { purge::now(start, size) }
     }
 
     unsafe fn remap(
@@ -77,9 +80,7 @@ unsafe impl Platform for Os {
         }
         let flags = if may_move { libc::MREMAP_MAYMOVE } else { 0 };
         // SAFETY: the caller owns the reservation; without `MREMAP_FIXED` no other is replaced.
-        mapped(keeping_errno(|| unsafe {
-            libc::mremap(start.as_ptr().cast(), size, new_size, flags)
-        }))
+        mapped(unsafe { call(libc::SYS_mremap, [address(start), size, new_size, flags as usize]) }?)
     }
 
     unsafe fn guard(&self, start: NonNull<u8>, size: usize) -> bool {
@@ -95,7 +96,7 @@ unsafe impl Platform for Os {
 
     unsafe fn gather_huge(&self, start: NonNull<u8>, size: usize) -> bool {
         // SAFETY: the caller owns the pages.
-        unsafe { super::huge_pages::gather(start, size) }
+        unsafe { huge_pages::gather(start, size) }
     }
 
     fn resident(&self, start: NonNull<u8>, size: usize) -> Option<usize> {
@@ -106,13 +107,9 @@ unsafe impl Platform for Os {
         let mut pages = 0;
         for offset in (0..size).step_by(step) {
             let length = step.min(size - offset);
-            let at = start.as_ptr().wrapping_add(offset).cast();
+            let arguments = [start.addr().get() + offset, length, address(&mut states)];
             // SAFETY: `states` has a byte for each page of `length`; the span itself is not read.
-            if keeping_errno(|| unsafe { libc::mincore(at, length, states.as_mut_ptr().cast()) })
-                != 0
-            {
-                return None;
-            }
+            unsafe { call(libc::SYS_mincore, arguments) }?;
             pages += states[..length / page].iter().filter(|state| *state & 1 == 1).count();
         }
         Some(pages * page)
@@ -120,16 +117,14 @@ unsafe impl Platform for Os {
 
     #[inline]
     fn now_ms(&self) -> u64 {
-        clock_ms(libc::CLOCK_MONOTONIC_COARSE)
+        clock::now_ms()
     }
 
     fn entropy(&self) -> u64 {
         let mut bits = crate::platform::weak_entropy(self.now_ms());
-        // SAFETY: the kernel writes at most the eight bytes of `bits`. The raw call is no
-        // cancellation point, unlike its wrapper.
-        keeping_errno(|| unsafe {
-            libc::syscall(libc::SYS_getrandom, &raw mut bits, 8usize, libc::GRND_NONBLOCK)
-        });
+        let arguments = [address(&mut bits), size_of::<u64>(), libc::GRND_NONBLOCK as usize];
+        // SAFETY: the kernel writes at most the eight bytes of `bits`.
+        unsafe { call(libc::SYS_getrandom, arguments) };
         bits
     }
 }

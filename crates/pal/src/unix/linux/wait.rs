@@ -1,6 +1,6 @@
 //! Sleeping on a word, for the lock.
 
-use crate::unix::process::keeping_errno;
+use super::kernel::{address, call};
 pub(crate) use crate::unix::process::thread_id;
 use core::ffi::c_int;
 use core::sync::atomic::AtomicU32;
@@ -10,11 +10,11 @@ pub(crate) const SPINS: u32 = 100;
 
 fn futex(word: &AtomicU32, operation: c_int, value: u32) {
     let operation = operation | libc::FUTEX_PRIVATE_FLAG;
-    let no_timeout = core::ptr::null::<libc::timespec>();
+    let no_timeout = 0;
     // SAFETY: `word` is a live, aligned 32-bit word; waiting and waking only read it.
-    keeping_errno(|| unsafe {
-        libc::syscall(libc::SYS_futex, word.as_ptr(), operation, value, no_timeout)
-    });
+    unsafe {
+        call(libc::SYS_futex, [address(word), operation as usize, value as usize, no_timeout])
+    };
 }
 
 /// May return early.

@@ -1,6 +1,7 @@
 //! Virtual memory from `mmap`, on macOS.
 
-use crate::unix::calls::{READ_WRITE, advise, clock_ms, map_aligned, page_size, protect, unmap};
+use super::kernel::{advise, now_ms, protect, unmap};
+use crate::unix::calls::{READ_WRITE, map_aligned, page_size};
 use crate::unix::process::keeping_errno;
 use crate::{Features, Platform};
 use core::ptr::NonNull;
@@ -48,7 +49,7 @@ unsafe impl Platform for Os {
 
     #[inline]
     fn now_ms(&self) -> u64 {
-        clock_ms(libc::CLOCK_MONOTONIC_RAW_APPROX)
+        now_ms()
     }
 
     fn entropy(&self) -> u64 {

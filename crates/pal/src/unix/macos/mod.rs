@@ -1,4 +1,5 @@
 //! macOS.
 
+pub(super) mod kernel;
 pub(crate) mod memory;
 pub(crate) mod wait;
