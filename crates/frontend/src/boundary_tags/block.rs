@@ -13,6 +13,8 @@ pub(super) const GRANULE: usize = 16;
 
 const FREE: usize = 1;
 const AFTER_FREE: usize = 2;
+/// The system has the pages in this free block's hollow, so a trim can pass it by.
+const PURGED: usize = 4;
 
 /// The size of the block for an object.
 #[inline(always)]
@@ -78,6 +80,17 @@ impl Block {
     #[inline(always)]
     pub fn is_free(self) -> bool {
         self.header() & FREE != 0
+    }
+
+    #[inline(always)]
+    pub fn is_purged(self) -> bool {
+        self.header() & PURGED != 0
+    }
+
+    /// Marks a free block, until it is next tagged.
+    #[inline(always)]
+    pub fn set_purged(self) {
+        self.word(0).store(self.header() | PURGED, Relaxed);
     }
 
     #[inline(always)]

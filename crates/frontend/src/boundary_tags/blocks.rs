@@ -6,6 +6,7 @@ use super::placement::Placement;
 use super::{BLOCKS, set_entries};
 use crate::ClassFigures;
 use rangeforge_pagemap::{Entry, Pagemap};
+use rangeforge_pal::Platform;
 use rangeforge_ranges::{Parent, Request, Span};
 
 /// A new slab has room for about this share of what the slabs before it hold.
@@ -31,7 +32,7 @@ impl Blocks {
     pub fn alloc(&mut self, chain: &mut impl Parent, size: usize, align: usize) -> Option<Block> {
         let padded = size + align.saturating_sub(GRANULE);
         let mut block = self.free.best_fit(padded).or_else(|| self.add_slab(chain, padded))?;
-        let mut room = self.free.remove(block);
+        let (mut room, purged) = (self.free.remove(block), block.is_purged());
         let lead = block.object().addr().get().wrapping_neg() & (align - 1);
         if lead > 0 {
             // SAFETY: the padding leaves the aligned header inside the free block.
@@ -41,6 +42,9 @@ impl Blocks {
             (block, room) = (aligned, room - lead);
         }
         self.split(block, size, room);
+        if purged && room > size {
+            block.next().set_purged();
+        }
         self.figures.objects += 1;
         self.figures.in_use += size - HEADER;
         Some(block)
@@ -113,6 +117,9 @@ impl Blocks {
             Block::at(span.address() + HEADER)
         };
         self.free.insert(block, span.size - 2 * HEADER);
+        if span.zeroed {
+            block.set_purged();
+        }
         Some(block)
     }
 
@@ -132,9 +139,12 @@ impl Blocks {
 
     /// Lets the system have the whole pages inside free blocks.
     pub fn purge(&self, chain: &impl Parent) {
-        for block in self.free.large() {
+        for block in self.free.large().filter(|block| !block.is_purged()) {
+            let pages = block.hollow().whole_pages(chain.platform().page_size());
             // SAFETY: the hollow of a free block holds nothing, and came from this chain.
-            unsafe { block.hollow().purge(chain) };
+            if unsafe { pages.purge(chain) }.zeroed {
+                block.set_purged();
+            }
         }
     }
 }
