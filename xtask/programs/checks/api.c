@@ -21,7 +21,9 @@ CHECK(c, whole_api_is_replaced) {
     const char *names[] = {
         "free", "calloc", "realloc", "reallocarray", "posix_memalign", "aligned_alloc", "memalign",
         "valloc", "pvalloc", "malloc_usable_size", "malloc_trim", "mallinfo2", "free_sized",
-        "free_aligned_sized",
+        "free_aligned_sized", "mallinfo", "mallopt", "malloc_stats", "malloc_info", "cfree",
+        "__libc_malloc", "__libc_calloc", "__libc_realloc", "__libc_reallocarray", "__libc_free",
+        "__libc_memalign", "__libc_valloc", "__libc_pvalloc", "__libc_mallinfo", "__libc_mallopt",
     };
     Dl_info ours, found;
     dladdr(dlsym(RTLD_DEFAULT, "malloc"), &ours);

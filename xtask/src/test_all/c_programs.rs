@@ -80,7 +80,7 @@ fn with_harness(sources: &[String]) -> Vec<&str> {
 }
 
 /// The compiler for a source file, with the user's flags.
-fn compiler(source: &str) -> Command {
+pub fn compiler(source: &str) -> Command {
     let (variable, default, flags) =
         if source.ends_with(".cc") { ("CXX", "c++", "CXXFLAGS") } else { ("CC", "cc", "CFLAGS") };
     let line = env::var(variable).unwrap_or_default();

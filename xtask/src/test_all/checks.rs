@@ -9,7 +9,7 @@ use anyhow::{Result, ensure};
 
 use super::{
     c_programs::CPrograms,
-    plugins,
+    linking, plugins,
     real_programs::{self, RealProgram},
     table::Group,
 };
@@ -114,6 +114,9 @@ pub fn of<'a>(preset: Preset, builds: &'a Builds, shared: &'a Fixtures) -> Vec<C
     );
     let archive = &builds.libraries.archive;
     add(Group::Loading, "static_library", true, Box::new(move || linked(preset, archive, c)));
+    for case in linking::cases(preset) {
+        add(Group::Loading, case.name, true, Box::new(|| case.check(&builds.libraries)));
+    }
     add(Group::Loading, "report_at_exit", true, Box::new(|| report_at_exit(library, c)));
     checks
 }

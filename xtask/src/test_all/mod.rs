@@ -2,6 +2,7 @@
 
 mod c_programs;
 mod checks;
+mod linking;
 mod plugins;
 mod real_programs;
 mod table;

@@ -1,7 +1,7 @@
 //! The macro that gives a heap the names of the C library's functions.
 
 /// Exports a [`GlobalHeap`](crate::GlobalHeap) as `malloc`, `free` and the rest of glibc's
-/// replaceable functions. In a `cdylib`, this one line makes a library for `LD_PRELOAD`.
+/// allocation functions, and as C++'s `new` and `delete`. In a `cdylib`, this one line makes a library for `LD_PRELOAD`.
 ///
 /// ```no_run
 /// # use rangeforge_ranges::*;
@@ -35,8 +35,38 @@ macro_rules! export_malloc {
                 pvalloc(size: usize) -> *mut u8;
                 malloc_usable_size(object: *mut u8) -> usize;
                 malloc_trim(pad: usize) -> ::core::ffi::c_int;
-                mallinfo2() -> $crate::__private::c_api::Mallinfo2;
+                mallinfo2() -> $crate::__private::c_api::Mallinfo<usize>;
             }
+
+            // A program that links this may have its own of any of the rest.
+            $crate::__export_weak! {
+                mallinfo = mallinfo() -> $crate::__private::c_api::Mallinfo<::core::ffi::c_int>;
+                mallopt = mallopt(parameter: ::core::ffi::c_int, value: ::core::ffi::c_int) -> ::core::ffi::c_int;
+                malloc_stats = malloc_stats() -> ();
+                malloc_info = malloc_info(options: ::core::ffi::c_int, stream: *mut ::core::ffi::c_void) -> ::core::ffi::c_int;
+                cfree = free(object: *mut u8) -> ();
+                __libc_malloc = malloc(size: usize) -> *mut u8;
+                __libc_calloc = calloc(count: usize, size: usize) -> *mut u8;
+                __libc_realloc = realloc(object: *mut u8, size: usize) -> *mut u8;
+                __libc_reallocarray = reallocarray(object: *mut u8, count: usize, size: usize) -> *mut u8;
+                __libc_free = free(object: *mut u8) -> ();
+                __libc_memalign = memalign(align: usize, size: usize) -> *mut u8;
+                __libc_valloc = valloc(size: usize) -> *mut u8;
+                __libc_pvalloc = pvalloc(size: usize) -> *mut u8;
+                __libc_mallinfo = mallinfo() -> $crate::__private::c_api::Mallinfo<::core::ffi::c_int>;
+                __libc_mallinfo2 = mallinfo2() -> $crate::__private::c_api::Mallinfo<usize>;
+                __libc_mallopt = mallopt(parameter: ::core::ffi::c_int, value: ::core::ffi::c_int) -> ::core::ffi::c_int;
+                __posix_memalign = posix_memalign(result: *mut *mut u8, align: usize, size: usize) -> ::core::ffi::c_int;
+            }
+            $crate::__export_operators!();
+
+            extern "C" fn rangeforge_survey() {
+                // SAFETY: the table never changes.
+                unsafe { RANGEFORGE_BINDINGS.survey() };
+            }
+            #[used]
+            #[unsafe(link_section = ".init_array")]
+            static RANGEFORGE_SURVEY: extern "C" fn() = rangeforge_survey;
 
             #[used]
             #[unsafe(link_section = ".init_array")]
@@ -57,6 +87,41 @@ macro_rules! __export {
         unsafe extern "C" fn $name($($argument: $type),*) -> $result {
             // SAFETY: C's rules for the function are what the callee asks.
             unsafe { $crate::__private::c_api::$name(RANGEFORGE, $($argument),*) }
+        }
+    )*};
+}
+
+/// Exports functions as weak symbols, which give way to a program's own when it links the archive.
+///
+/// Stable Rust has no attribute for that, so assembly defines the name. A `cdylib` exports only the
+/// names that Rust lists for the linker. The function's own name puts ours on that list: it is the
+/// same but for a last space, which the linker skips.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __export_weak {
+    ($abi:literal fn $name:ident($($argument:ident: $type:ty),*) -> $result:ty $body:block) => {
+        #[unsafe(export_name = concat!(stringify!($name), " "))]
+        #[inline(never)]
+        #[allow(non_snake_case, clippy::unused_unit)]
+        unsafe extern $abi fn $name($($argument: $type),*) -> $result {
+            // SAFETY: the assembly has no instructions, and the language's rules for the function
+            // are what the body asks.
+            unsafe {
+                ::core::arch::asm!(
+                    concat!(".weak ", stringify!($name)),
+                    concat!(".set ", stringify!($name), ", {}"),
+                    sym $name,
+                    options(nomem, nostack, preserves_flags),
+                );
+                $body
+            }
+        }
+    };
+    ($($name:ident = $callee:ident($($argument:ident: $type:ty),*) -> $result:ty;)*) => {$(
+        $crate::__export_weak! {
+            "C" fn $name($($argument: $type),*) -> $result {
+                $crate::__private::c_api::$callee(RANGEFORGE, $($argument),*)
+            }
         }
     )*};
 }

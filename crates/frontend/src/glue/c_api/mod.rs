@@ -1,12 +1,17 @@
 //! glibc's replaceable functions, for `export_malloc!`. Each has its manual page's contract.
 #![allow(missing_docs, clippy::missing_safety_doc)]
 
+pub mod operators;
+mod statistics;
+
+pub use statistics::{Mallinfo, mallinfo, mallinfo2, malloc_info, malloc_stats};
+
 use super::access::Access;
 use super::global::{Global, Seat};
 use crate::{Frontend, Purger};
 use core::ffi::c_int;
 use core::ptr::{self, NonNull};
-use rangeforge_pal::{Os, Platform, env_flag, set_errno};
+use rangeforge_pal::{Os, Platform, env_flag, set_errno, times_given_back};
 use rangeforge_ranges::Occasion;
 
 // The same on every Linux architecture.
@@ -136,30 +141,17 @@ pub unsafe fn malloc_usable_size(heap: impl Access, object: *mut u8) -> usize {
     NonNull::new(object).map_or(0, |object| unsafe { heap.frontend().usable_size(object) })
 }
 
+/// Gives 1 if memory went back to the system meanwhile.
 pub fn malloc_trim(heap: impl Access, _pad: usize) -> c_int {
+    let before = times_given_back();
     heap.tidy(Occasion::Trim);
+    c_int::from(times_given_back() != before)
+}
+
+/// The parameters tune glibc's heap, which is not in use. Like glibc with a parameter that it does
+/// not know, this reports success: programs that check would otherwise stop.
+pub fn mallopt(_: impl Access, _parameter: c_int, _value: c_int) -> c_int {
     1
-}
-
-#[derive(Default)]
-#[repr(C)]
-pub struct Mallinfo2 {
-    arena: usize,
-    ordblks: usize,
-    smblks: usize,
-    hblks: usize,
-    hblkhd: usize,
-    usmblks: usize,
-    fsmblks: usize,
-    uordblks: usize,
-    fordblks: usize,
-    keepcost: usize,
-}
-
-pub fn mallinfo2(heap: impl Access) -> Mallinfo2 {
-    let report = heap.report();
-    let (uordblks, arena) = (report.in_use(), report.committed().max(report.in_use()));
-    Mallinfo2 { arena, uordblks, fordblks: arena - uordblks, ..Mallinfo2::default() }
 }
 
 pub extern "C" fn at_load<S: Seat + Send>() {
