@@ -6,6 +6,7 @@
 //! | Map | Pick it for |
 //! |---|---|
 //! | [`DefaultMap`] | A global allocator: [`FlatMap`] where the system can carry it |
+//! | [`WholeMap`] | The shortest lookup of an entry, where address space is unlimited |
 //! | [`RadixMap`] | Many heaps in one process, or little address space |
 //! | [`BoundedMap`] | A heap in one buffer |
 //! | [`NoMap`] | A frontend and chain that keep no entries |
@@ -19,6 +20,7 @@ mod flat;
 mod map;
 mod no_map;
 mod radix;
+mod whole;
 
 pub use bounded::BoundedMap;
 #[doc(hidden)]
@@ -27,13 +29,14 @@ pub use flat::FlatMap;
 pub use map::Pagemap;
 pub use no_map::NoMap;
 pub use radix::RadixMap;
+pub use whole::WholeMap;
 
 cfg_if::cfg_if! {
     if #[cfg(unix)] {
-        /// The fastest map that this system can carry: the flat one, as it commits lazily.
+        /// The usual map on this system: the flat one, as the system commits lazily.
         pub type DefaultMap<const CHUNK: usize = { 16 << 10 }> = FlatMap<CHUNK>;
     } else {
-        /// The fastest map that this system can carry: the radix one, as it has no lazy commit.
+        /// The usual map on this system: the radix one, as the system has no lazy commit.
         pub type DefaultMap<const CHUNK: usize = { 16 << 10 }> = RadixMap<CHUNK>;
     }
 }

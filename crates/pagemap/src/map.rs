@@ -1,6 +1,7 @@
 //! The trait behind every map.
 
 use crate::{Entry, MetaEntry};
+use core::ops::Range;
 use core::ptr::NonNull;
 use rangeforge_pal::{Features, MAX_PAGE_SIZE, Platform};
 
@@ -22,10 +23,55 @@ pub(crate) const fn check_chunk(chunk: usize) {
 /// The entry of null, in a map that has no memory for it yet.
 pub(crate) static FOREIGN: MetaEntry = MetaEntry::new();
 
+/// A shorter run of entries is not worth a system call, and the faults of its next use.
+const LEAST_PURGED: usize = 64 << 10;
+
+/// The numbers of a span's chunks, unless it holds null or ends beyond the address space.
+pub(crate) fn chunks_of<const CHUNK: usize>(start: usize, size: usize) -> Option<Range<usize>> {
+    let chunks = start / CHUNK..start / CHUNK + size / CHUNK;
+    (chunks.start > 0 && chunks.end <= 1 << (ADDRESS_BITS - CHUNK.ilog2())).then_some(chunks)
+}
+
+/// Cuts a run of chunks at each multiple of `step`.
+#[inline]
+pub(crate) fn split_at_multiples(
+    Range { mut start, end }: Range<usize>,
+    step: usize,
+) -> impl Iterator<Item = Range<usize>> {
+    core::iter::from_fn(move || {
+        let part = start..end.min((start / step + 1) * step);
+        start = part.end;
+        (!part.is_empty()).then_some(part)
+    })
+}
+
+/// Gives back the whole pages within a long run of entries or class bytes, which leaves those zero.
+///
+/// # Safety
+///
+/// The run must be out of use, and lie in one lazily committed reservation of the platform.
+pub(crate) unsafe fn purge_within<T>(platform: &impl Platform, first: NonNull<T>, count: usize) {
+    let page = platform.page_size();
+    let before = first.addr().get().wrapping_neg() & (page - 1);
+    let size = (count * size_of::<T>()).saturating_sub(before) & !(page - 1);
+    if size < LEAST_PURGED {
+        return;
+    }
+    // SAFETY: these pages hold nothing but the caller's run, and any bytes make valid entries.
+    unsafe {
+        let pages = first.byte_add(before).cast::<MetaEntry>();
+        if !platform.purge(pages.cast(), size) {
+            // The platform promises nothing of what the pages hold now.
+            (0..size / size_of::<MetaEntry>()).for_each(|index| pages.add(index).as_ref().clear());
+        }
+    }
+}
+
 pub trait Sealed {}
 impl<const CHUNK: usize> Sealed for crate::BoundedMap<CHUNK> {}
 impl<const CHUNK: usize> Sealed for crate::FlatMap<CHUNK> {}
 impl<const CHUNK: usize> Sealed for crate::RadixMap<CHUNK> {}
+impl<const CHUNK: usize> Sealed for crate::WholeMap<CHUNK> {}
 impl Sealed for crate::NoMap {}
 
 /// Finds the entry of any chunk that has been registered. Only this crate's maps implement it.
@@ -66,17 +112,11 @@ pub unsafe trait Pagemap: Sealed + Send + Sync + Sized + 'static {
     #[doc(hidden)]
     fn register(&self, platform: &impl Platform, start: usize, size: usize) -> bool;
 
-    /// Whether [`register`](Self::register) can no longer fail, wherever the platform puts a span.
-    #[doc(hidden)]
-    fn covers_everything(&self) -> bool {
-        false
-    }
-
     /// Sets aside what a span of up to `size` bytes needs, wherever the platform puts it. After
     /// success the caller owes one [`register_prepared`](Self::register_prepared).
     #[doc(hidden)]
     fn prepare(&self, _platform: &impl Platform, _size: usize) -> bool {
-        self.covers_everything()
+        false
     }
 
     /// Registers a span, without fail, from what was set aside for `prepared` bytes.
@@ -106,6 +146,44 @@ pub unsafe trait Pagemap: Sealed + Send + Sync + Sized + 'static {
     /// The address must be registered, or zero. Zero gives a foreign entry that must not be changed.
     #[doc(hidden)]
     unsafe fn entry(&self, address: usize) -> &MetaEntry;
+
+    /// Like [`entry`](Self::entry) and perhaps faster, but it may give a foreign entry in place of
+    /// the true one. The caller then asks `entry` on its slow path.
+    ///
+    /// # Safety
+    ///
+    /// As for `entry`. A foreign entry must not be changed.
+    #[doc(hidden)]
+    #[inline(always)]
+    unsafe fn quick_entry(&self, address: usize) -> &MetaEntry {
+        // SAFETY: the caller's promise is the same.
+        unsafe { self.entry(address) }
+    }
+
+    /// The class of the slab at an address, or zero if no slab is there, as for null and for another
+    /// allocator's pointer.
+    ///
+    /// # Safety
+    ///
+    /// The address must be null, or one that the system could map: [`try_entry`](Self::try_entry)
+    /// gives `None` for every other. No thread may be changing its chunk's class or entry, as none
+    /// does while the chunk has a live object.
+    #[doc(hidden)]
+    #[inline(always)]
+    unsafe fn class(&self, address: usize) -> u8 {
+        let byte = self.try_entry(address).map_or(0, MetaEntry::class_byte);
+        if byte <= MetaEntry::MAX_CLASS { byte } else { 0 }
+    }
+
+    /// Sets what [`class`](Self::class) gives for a span of whole chunks. A frontend calls it when it
+    /// writes a slab's entries, and with zero when it releases the slab.
+    ///
+    /// # Safety
+    ///
+    /// The span must be registered and the caller's, and hold no live object.
+    #[doc(hidden)]
+    #[inline(always)]
+    unsafe fn set_class(&self, _start: usize, _size: usize, _class: u8) {}
 
     /// The entry of any address, if it has one.
     ///

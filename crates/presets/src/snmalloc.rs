@@ -1,4 +1,5 @@
-use rangeforge_frontend::{MessagePassing, global_allocator};
+use rangeforge_frontend::{MessagePassing, Plain, global_allocator};
+use rangeforge_pagemap::WholeMap;
 use rangeforge_ranges::*;
 
 type Spans = chain![
@@ -14,5 +15,5 @@ type Spans = chain![
 
 global_allocator! {
     /// The design of Microsoft Research's snmalloc: message passing over two levels of buddies.
-    pub struct Snmalloc: MessagePassing<Spans>;
+    pub struct Snmalloc: MessagePassing<Spans, Plain, WholeMap>;
 }

@@ -1,4 +1,5 @@
-use rangeforge_frontend::{MessagePassing, global_allocator};
+use rangeforge_frontend::{MessagePassing, Plain, global_allocator};
+use rangeforge_pagemap::WholeMap;
 use rangeforge_ranges::*;
 
 type Spans = chain![
@@ -14,5 +15,5 @@ type Spans = chain![
 
 global_allocator! {
     /// snmalloc's earlier design: message passing over a cache of chunks and free lists that only split.
-    pub struct SnmallocClassic: MessagePassing<Spans>;
+    pub struct SnmallocClassic: MessagePassing<Spans, Plain, WholeMap>;
 }

@@ -82,7 +82,7 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> MessagePassing<C, S, M, P> {
             map.probe(object.addr())
         } else {
             // SAFETY: null and live objects have entries.
-            Some(unsafe { map.entry(object.addr()) })
+            Some(unsafe { map.quick_entry(object.addr()) })
         }
     }
 

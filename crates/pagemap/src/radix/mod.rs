@@ -2,7 +2,7 @@
 
 mod store;
 
-use crate::map::{ADDRESS_BITS, FOREIGN, check_chunk};
+use crate::map::{ADDRESS_BITS, FOREIGN, check_chunk, chunks_of, split_at_multiples};
 use crate::{Entry, MetaEntry, Pagemap};
 use core::ops::Range;
 use core::ptr::{self, NonNull};
@@ -57,8 +57,8 @@ static NULL_MIDDLE: ToLeaf = Branch::to(&FOREIGN);
 
 /// A three-level table with an entry for every `CHUNK` bytes.
 ///
-/// A lookup follows one pointer more than in a [`FlatMap`](crate::FlatMap), with no branch. In return the
-/// map needs neither a huge reservation nor lazy commit, and a small heap's touches two pages.
+/// A lookup follows two pointers, with no branch. Unlike a [`FlatMap`](crate::FlatMap), it needs no lazy
+/// commit and recycles its nodes, and a small heap's touches two pages.
 ///
 /// ```
 /// use rangeforge_pagemap::RadixMap;
@@ -91,12 +91,8 @@ impl<const CHUNK: usize> RadixMap<CHUNK> {
     }
 
     /// Cuts a run of chunks where one leaf ends and the next begins.
-    fn by_leaf(Range { mut start, end }: Range<usize>) -> impl Iterator<Item = Range<usize>> {
-        core::iter::from_fn(move || {
-            let part = start..end.min((start + 1).next_multiple_of(Self::FAN_OUT));
-            start = part.end;
-            (!part.is_empty()).then_some(part)
-        })
+    fn by_leaf(chunks: Range<usize>) -> impl Iterator<Item = Range<usize>> {
+        split_at_multiples(chunks, Self::FAN_OUT)
     }
 
     /// How many nodes of each [`Level`] a span can lack: those it fills, one more, and null's.
@@ -113,10 +109,7 @@ impl<const CHUNK: usize> RadixMap<CHUNK> {
         start: usize,
         size: usize,
     ) -> bool {
-        let chunks = start / CHUNK..start / CHUNK + size / CHUNK;
-        if chunks.start == 0 || chunks.end > 1 << Self::CHUNK_BITS {
-            return false;
-        }
+        let Some(chunks) = chunks_of::<CHUNK>(start, size) else { return false };
         // Null's chunk comes in with its first neighbour and never leaves, so its path stays whole.
         let needs_null = Self::path(chunks.start)[0] == 0 && self.root[0].is_vacant();
         if needs_null && self.add(store, platform, 0..1).is_none() {

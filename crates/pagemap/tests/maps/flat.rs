@@ -1,71 +1,110 @@
+use crate::check;
 use crate::model::{self, Step, entry_of_null, finish, mark};
 use crate::platform::Strict;
-use crate::{SEED, check};
-use quickcheck::{Arbitrary, Gen};
 use rangeforge_pagemap::{Entry, FlatMap, Pagemap};
 
-const CHUNK: usize = 16 << 10;
+const CHUNK: usize = 4 << 10;
 const MIB: usize = 1 << 20;
+const GIB: usize = 1 << 30;
+/// What one array covers.
+const STRETCH: usize = 4 * GIB;
+const HIGH: usize = 1 << 46;
 type Map = FlatMap<CHUNK>;
 
-/// With this much to be had, the array takes a sixteenth and covers `WINDOW`.
-const ROOM: usize = 16 * MIB;
-const WINDOW: usize = 1 << 30;
-const MIDDLE: usize = (1 << 46) + WINDOW / 2;
-
-/// One long run, because an emulator takes seconds to reserve each whole array.
 #[test]
 fn agrees_with_the_model() {
-    let places = [MIB, 1 << 30, 1 << 42, MIDDLE, (1 << 47) - MIB];
-    let mut source = Gen::from_size_and_seed(60, SEED);
-    // A refusal would shrink the array, which these places do not fit.
-    let step = |_| (u8::arbitrary(&mut source), u8::arbitrary(&mut source), 0);
-    let steps: Vec<_> = (0..3000).map(step).collect();
-    model::agrees_with_model::<Map>(&Strict::up_to(usize::MAX), &places, &steps);
-}
-
-#[test]
-fn agrees_with_the_model_when_shrunk() {
     fn property(steps: Vec<Step>) {
-        let places = [MIDDLE - 100 * MIB, MIDDLE, MIDDLE + MIB, MIDDLE + 100 * MIB];
-        model::agrees_with_model::<Map>(&Strict::up_to(ROOM), &places, &steps);
+        let places = [MIB, STRETCH, 2 * STRETCH, 1 << 42, HIGH + GIB / 2, (1 << 47) - MIB];
+        model::agrees_with_model::<Map>(&Strict::up_to(32 * MIB), &places, &steps);
     }
     check(property as fn(_));
 }
 
 #[test]
-fn a_shrunken_map_gives_no_two_chunks_one_entry() {
-    fn property(first: u32) {
-        let (map, platform) = (Map::NEW, Strict::up_to(ROOM));
-        let first = first as usize * CHUNK;
-        map.register(&platform, first, CHUNK);
-        assert_eq!(platform.reserved(), ROOM / 16);
-        assert!(!map.covers_everything());
-        let around = (first.saturating_sub(WINDOW)..first + WINDOW).step_by(CHUNK);
-        let taken: Vec<_> = around.filter(|&at| map.register(&platform, at, CHUNK)).collect();
-        // All but the chunk that shares null's entry.
-        assert_eq!(taken.len(), WINDOW / CHUNK - 1);
-        taken.iter().for_each(|&at| map.try_entry(at).unwrap().set(mark(at)));
-        assert!(taken.iter().all(|&at| map.get(at) == mark(at)));
-        assert!(taken.iter().all(|&at| map.get(at + WINDOW) == Entry::Foreign));
-        assert_eq!(entry_of_null(&map), Entry::Foreign);
-        finish(map, &platform);
+fn reserves_in_proportion_to_the_heap() {
+    let (map, platform) = (Map::NEW, Strict::up_to(usize::MAX));
+    assert!(map.register(&platform, HIGH, 64 * MIB));
+    assert!(platform.reserved() < 20 * MIB);
+    assert!(map.register(&platform, HIGH + 64 * MIB, 100 * GIB));
+    assert!(platform.reserved() < GIB / 2);
+    finish(map, &platform);
+}
+
+#[test]
+fn knows_the_class_of_each_slab() {
+    model::knows_classes::<Map>(&Strict::up_to(usize::MAX), &[MIB, STRETCH, HIGH]);
+    model::knows_classes::<FlatMap<256>>(&Strict::up_to(usize::MAX), &[MIB, STRETCH, HIGH]);
+}
+
+#[test]
+fn a_prepared_span_needs_nothing_more() {
+    let (map, platform) = (Map::NEW, Strict::up_to(usize::MAX));
+    let (start, size) = (HIGH - CHUNK, 2 * STRETCH + 2 * CHUNK);
+    assert!(map.prepare(&platform, size));
+    // Another thread's span must not take what is set aside.
+    assert!(map.register(&platform, 5 * GIB, GIB));
+    platform.limit_total(0);
+    map.register_prepared(&platform, size, start, size);
+    for at in (start..start + size).step_by(GIB / 2).chain([start + size - CHUNK]) {
+        // SAFETY: the chunk is registered, and this test's.
+        unsafe { map.entry(at) }.set(mark(at));
+        assert_eq!(map.get(at), mark(at));
     }
-    check(property as fn(_));
+    finish(map, &platform);
+}
+
+#[test]
+fn what_was_prepared_in_vain_goes_back() {
+    let (map, platform) = (Map::NEW, Strict::up_to(usize::MAX));
+    assert!(!map.prepare(&platform, HIGH));
+    platform.limit_total(200 * MIB);
+    assert!(!map.prepare(&platform, 100 * GIB));
+    assert!(platform.reserved() < 40 * MIB);
+    platform.limit_total(usize::MAX);
+    assert!(map.prepare(&platform, 100 * GIB));
+    map.register_prepared(&platform, 100 * GIB, HIGH, MIB);
+    assert!(platform.reserved() < 60 * MIB);
+    finish(map, &platform);
+}
+
+#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+#[test]
+fn touches_few_pages_and_gives_back_those_of_a_large_span() {
+    let (map, platform) = (Map::NEW, Strict::up_to(usize::MAX));
+    let (start, size) = (HIGH - GIB / 4, GIB / 2);
+    assert!(map.register(&platform, start, size));
+    // SAFETY: the span is registered until the last call, and this test's.
+    unsafe {
+        map.entry(start).set(mark(start));
+        map.set_class(start, CHUNK, 1);
+        // The span's two slots, an entry and a class.
+        assert_eq!(platform.resident_pages(), 4);
+        map.set_class(start, CHUNK, 0);
+        (start..start + size).step_by(CHUNK).for_each(|at| map.entry(at).set(Entry::Backend));
+        assert!(platform.resident_pages() > 512);
+        map.unregister(&platform, start, size);
+    }
+    // Each of the two runs of entries may have a partial page at both ends.
+    assert!(platform.resident_pages() <= 8);
+    finish(map, &platform);
+}
+
+#[test]
+fn unregistering_spares_the_neighbours() {
+    model::unregistering_spares_the_neighbours::<Map>(&Strict::up_to(usize::MAX));
 }
 
 #[test]
 fn without_any_room_registering_fails() {
     let (map, platform) = (Map::NEW, Strict::up_to(0));
-    assert!(!map.register(&platform, MIDDLE, CHUNK));
-    assert_eq!((entry_of_null(&map), map.get(MIDDLE)), (Entry::Foreign, Entry::Foreign));
+    assert!(!map.register(&platform, HIGH, CHUNK));
+    assert_eq!((entry_of_null(&map), map.get(HIGH)), (Entry::Foreign, Entry::Foreign));
     finish(map, &platform);
 }
 
 #[test]
 fn refuses_impossible_spans() {
     model::refuses_impossible_spans::<Map>(&Strict::up_to(usize::MAX));
-    model::refuses_impossible_spans::<Map>(&Strict::up_to(ROOM));
 }
 
 #[test]

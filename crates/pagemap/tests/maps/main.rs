@@ -7,6 +7,8 @@ mod flat;
 mod model;
 mod platform;
 mod radix;
+#[cfg(unix)]
+mod whole;
 
 use quickcheck::{Gen, QuickCheck, Testable};
 

@@ -1,7 +1,7 @@
 //! What every map promises.
 
 use crate::platform::Strict;
-use rangeforge_pagemap::{Entry, Pagemap};
+use rangeforge_pagemap::{Entry, MetaEntry, Pagemap};
 use rangeforge_pal::Platform;
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -86,7 +86,7 @@ pub fn refuses_impossible_spans<M: Pagemap>(platform: &Strict) {
 }
 
 pub fn held_locks_stop_other_threads<M: Pagemap>() {
-    let (map, platform) = (M::NEW, Strict::up_to(1 << 24));
+    let (map, platform) = (M::NEW, Strict::up_to(1 << 25));
     let released = AtomicBool::new(false);
     map.hold_locks();
     thread::scope(|scope| {
@@ -102,4 +102,53 @@ pub fn held_locks_stop_other_threads<M: Pagemap>() {
         unsafe { map.release_locks() };
     });
     finish(map, &platform);
+}
+
+/// Makes a slab that straddles each of `places`, between a large object and a free chunk.
+pub fn knows_classes<M: Pagemap>(platform: &Strict, places: &[usize]) {
+    let map = M::NEW;
+    let foreign = [0, 8, 1 << 31, 3 << 40, (1 << 47) - 1];
+    // SAFETY: the system could map each of these addresses, and no other thread has the map.
+    unsafe {
+        assert_eq!(foreign.map(|at| map.class(at)), [0; 5]);
+        for (&place, class) in places.iter().rev().zip((1..=MetaEntry::MAX_CLASS).rev()) {
+            let chunks = [0, 1, 2, 3].map(|index| place + index * M::CHUNK - 2 * M::CHUNK);
+            let classes = || chunks.map(|chunk| map.class(chunk + M::CHUNK - 1));
+            assert!(map.register(platform, chunks[0], 4 * M::CHUNK));
+            let slab = Entry::Slab { record: 16, owner: 256, class };
+            for (chunk, entry) in chunks.into_iter().zip([mark(place), slab, slab, Entry::Backend])
+            {
+                map.entry(chunk).set(entry);
+            }
+            map.set_class(chunks[1], 2 * M::CHUNK, class);
+            assert_eq!(classes(), [0, class, class, 0]);
+            assert_eq!(foreign.map(|at| map.class(at)), [0; 5]);
+            assert_eq!(chunks.map(|at| map.get(at)), [mark(place), slab, slab, Entry::Backend]);
+            chunks.into_iter().for_each(|chunk| map.entry(chunk).set(Entry::Backend));
+            map.set_class(chunks[1], 2 * M::CHUNK, 0);
+            assert_eq!(classes(), [0; 4]);
+        }
+    }
+    finish(map, platform);
+}
+
+/// Unregisters a span whose entries fill many pages, with and without a purge that fails.
+pub fn unregistering_spares_the_neighbours<M: Pagemap>(platform: &Strict) {
+    let map = M::NEW;
+    let (start, size) = ((1 << 40) - 20_001 * M::CHUNK, 40_000 * M::CHUNK);
+    let neighbours = [start - M::CHUNK, start + size];
+    for at in neighbours {
+        assert!(map.register(platform, at, M::CHUNK));
+        // SAFETY: the chunk is registered, and this test's.
+        unsafe { map.entry(at) }.set(mark(at));
+    }
+    for refusal in [0, 1] {
+        assert!(map.register(platform, start, size));
+        platform.refuse(refusal);
+        // SAFETY: the span is registered, and its entries are unused.
+        unsafe { map.unregister(platform, start, size) };
+        assert!((start..start + size).step_by(M::CHUNK).all(|at| map.get(at) == Entry::Foreign));
+        assert_eq!(neighbours.map(|at| map.get(at)), neighbours.map(mark));
+    }
+    finish(map, platform);
 }

@@ -11,6 +11,8 @@ pub struct Strict {
     largest: usize,
     /// Counts calls down, and refuses the one that reaches zero.
     until_refusal: AtomicUsize,
+    /// Reservations are refused that would take the total above this.
+    budget: AtomicUsize,
     reservations: Mutex<BTreeMap<usize, usize>>,
     committed: AtomicUsize,
 }
@@ -20,6 +22,7 @@ impl Strict {
         Self {
             largest,
             until_refusal: AtomicUsize::new(0),
+            budget: AtomicUsize::new(usize::MAX),
             reservations: Mutex::new(BTreeMap::new()),
             committed: AtomicUsize::new(0),
         }
@@ -28,6 +31,11 @@ impl Strict {
     /// Refuses the `nth` call from now, counting from one, or none for zero.
     pub fn refuse(&self, nth: usize) {
         self.until_refusal.store(nth, Relaxed);
+    }
+
+    #[cfg(unix)]
+    pub fn limit_total(&self, budget: usize) {
+        self.budget.store(budget, Relaxed);
     }
 
     pub fn reserved(&self) -> usize {
@@ -69,8 +77,9 @@ unsafe impl Platform for Strict {
     }
 
     fn reserve(&self, size: usize, align: usize) -> Option<NonNull<u8>> {
-        let start =
-            (size <= self.largest && self.agrees()).then(|| Os.reserve_sparse(size, align))??;
+        let room = self.budget.load(Relaxed).saturating_sub(self.reserved());
+        let start = (size <= self.largest.min(room) && self.agrees())
+            .then(|| Os.reserve_sparse(size, align))??;
         self.reservations.lock().unwrap().insert(start.addr().get(), size);
         Some(start)
     }

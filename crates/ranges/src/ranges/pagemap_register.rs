@@ -60,19 +60,13 @@ unsafe impl Range for PagemapRegister {
     #[inline(never)]
     fn alloc(&mut self, _: &(), parent: &mut impl Parent, request: Request) -> Option<Span> {
         let (size, align) = (parent.whole_chunks(request.size), parent.whole_chunks(request.align));
-        let request = request.resized(size, align);
-        let refused = match parent.alloc(request)? {
-            span if register(parent, span) => return Some(span),
-            span => span,
-        };
-        // A map may refuse a particular place, which the source would offer again once it had it back.
-        let second = parent.alloc(request);
-        let registered = second.filter(|span| register(parent, *span));
-        for span in second.filter(|_| registered.is_none()).into_iter().chain([refused]) {
-            // SAFETY: the span is as the parent gave it.
-            unsafe { parent.dealloc(span) };
+        let span = parent.alloc(request.resized(size, align))?;
+        if register(parent, span) {
+            return Some(span);
         }
-        registered
+        // SAFETY: the span is as the parent gave it.
+        unsafe { parent.dealloc(span) };
+        None
     }
 
     #[inline(never)]
