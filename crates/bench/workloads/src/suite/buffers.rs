@@ -27,6 +27,20 @@ pub fn large() -> u64 {
     checksum
 }
 
+/// Replaces a few zeroed buffers of 5 to 25 MiB at random, and uses every page of each.
+pub fn zeroed() -> u64 {
+    let mut rng = Rng::with_seed(5);
+    let mut live: Vec<Vec<u8>> = vec![Vec::new(); 4];
+    let mut checksum = 0;
+    for _ in 0..60 {
+        let buffer = zeroed_then_marked(rng.usize(5 << 20..25 << 20), rng.u8(1..));
+        let slot = rng.usize(..live.len());
+        let retired = std::mem::replace(&mut live[slot], black_box(buffer));
+        checksum = retired.iter().step_by(PAGE).map(|&byte| byte.into()).fold(checksum, mix);
+    }
+    checksum
+}
+
 /// Like a table of counters. Adding makes the checksum notice memory that was not zero.
 fn zeroed_then_marked(size: usize, byte: u8) -> Vec<u8> {
     let mut buffer = black_box(vec![0u8; size]);

@@ -21,6 +21,11 @@ impl Workload {
         SUITE.iter().find(|workload| workload.name == name)
     }
 
+    /// Whether it runs on more than one thread.
+    pub fn is_threaded(&self) -> bool {
+        self.name.rsplit_once('-').is_some_and(|(_, threads)| threads != "1")
+    }
+
     const fn new(name: &'static str, about: &'static str, run: fn() -> u64) -> Self {
         Self { name, about, run }
     }
@@ -33,6 +38,7 @@ pub static SUITE: &[Workload] = &[
     Workload::new("vectors", "grows vectors side by side, a push at a time", collections::vectors),
     Workload::new("json", "parses, edits, caches and prints JSON documents", json::documents),
     Workload::new("buffers", "fills, zeroes and grows buffers of up to 8 MiB", buffers::large),
+    Workload::new("zeroed", "replaces zeroed buffers of 5 to 25 MiB", buffers::zeroed),
     Workload::new("churn-1", "replaces objects of mixed sizes at random", || threads::churn(1)),
     Workload::new("churn-2", "the same on 2 threads that share nothing", || threads::churn(2)),
     Workload::new("churn-16", "the same on 16 threads", || threads::churn(16)),
