@@ -10,17 +10,32 @@ use std::process::{Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
 /// Measures `command`, and returns what it printed too.
-pub fn run_for_output(mut command: Command) -> Result<(Sample, String)> {
-    let output = tempfile::tempfile().context("cannot create a temporary file")?;
-    command.stdout(output.try_clone()?);
-    let sample = Running::start(command)?.finish()?;
-    Ok((sample, tail(&output, 1 << 20)?))
+pub fn run_for_output(command: Command) -> Result<(Sample, String)> {
+    Recording::start(command)?.finish()
 }
 
 /// Measures `command`, and discards what it prints.
 pub fn run_silently(mut command: Command) -> Result<Sample> {
     command.stdout(Stdio::null());
     Running::start(command)?.finish()
+}
+
+/// A process under measurement whose output is kept.
+pub struct Recording {
+    running: Running,
+    output: File,
+}
+
+impl Recording {
+    pub fn start(mut command: Command) -> Result<Self> {
+        let output = tempfile::tempfile().context("cannot create a temporary file")?;
+        command.stdout(output.try_clone()?);
+        Ok(Self { running: Running::start(command)?, output })
+    }
+
+    pub fn finish(self) -> Result<(Sample, String)> {
+        Ok((self.running.finish()?, tail(&self.output, 1 << 20)?))
+    }
 }
 
 /// A process under measurement. Dropping it kills the process.

@@ -21,9 +21,14 @@ pub fn outside_cargo(program: impl AsRef<OsStr>) -> Command {
 
 /// `cargo SUBCOMMAND` on the workspace, wherever the user is.
 pub fn cargo(subcommand: &str) -> Command {
+    cargo_in(".", subcommand)
+}
+
+/// `cargo SUBCOMMAND` on the workspace in that directory of the checkout.
+pub fn cargo_in(directory: &str, subcommand: &str) -> Command {
     let mut command = outside_cargo(std::env::var_os("CARGO").unwrap_or("cargo".into()));
-    let manifest = concat!(env!("CARGO_MANIFEST_DIR"), "/../../Cargo.toml");
-    command.args([subcommand, "--manifest-path", manifest]);
+    let manifest = format!("{}/../../{directory}/Cargo.toml", env!("CARGO_MANIFEST_DIR"));
+    command.args([subcommand, "--manifest-path", &manifest]);
     command
 }
 
@@ -42,6 +47,13 @@ pub fn output_of(command: &mut Command) -> Result<String> {
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
 
+/// `bench` in Cargo's target directory.
+pub fn bench_directory() -> Result<PathBuf> {
+    let executable = std::env::current_exe()?;
+    let target = executable.ancestors().nth(2).context("not run from a target directory")?;
+    Ok(target.join("bench"))
+}
+
 /// A directory with a file for each allocator, under a name that stays the same between builds.
 pub struct Shelf {
     directory: PathBuf,
@@ -52,9 +64,7 @@ pub struct Shelf {
 impl Shelf {
     /// Opens `bench/NAME` in Cargo's target directory.
     pub fn open(name: &str, builds: bool) -> Result<Self> {
-        let executable = std::env::current_exe()?;
-        let target = executable.ancestors().nth(2).context("not run from a target directory")?;
-        let directory = target.join("bench").join(name);
+        let directory = bench_directory()?.join(name);
         fs::create_dir_all(&directory)
             .with_context(|| format!("cannot create {}", directory.display()))?;
         Ok(Self { directory, builds })
@@ -100,7 +110,7 @@ impl Shelf {
 }
 
 /// Renames a copy into place, which leaves a process that is using the old file unharmed.
-fn replace(path: &Path, source: &Path) -> std::io::Result<()> {
+pub fn replace(path: &Path, source: &Path) -> std::io::Result<()> {
     let copy = path.with_extension(std::process::id().to_string());
     fs::copy(source, &copy)?;
     fs::rename(copy, path)

@@ -1,23 +1,50 @@
 //! Runners: the workloads, built once for each allocator as their `#[global_allocator]`.
 
-use crate::process::run_for_output;
-use crate::project::{Shelf, cargo, output_of};
+use crate::pinning::pin;
+use crate::process::Recording;
+use crate::project::{Shelf, cargo, output_of, replace};
 use crate::rounds::progress_bar;
 use crate::series::{Allocator, Sample};
-use anyhow::{Context, Result};
+use crate::suite::Suite;
+use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 use std::fs;
-use std::path::PathBuf;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 /// Each peer's name, the optional dependency that has it, its type, and how a value is made.
-const PEERS: [(&str, &str, &str, &str); 5] = [
+const PEERS: [(&str, &str, &str, &str); 7] = [
     ("system", "", "std::alloc::System", ""),
     ("snmalloc-rs", "snmalloc-rs", "snmalloc_rs::SnMalloc", "::new()"),
     ("mimalloc", "mimalloc", "mimalloc::MiMalloc", ""),
     ("jemalloc", "tikv-jemallocator", "tikv_jemallocator::Jemalloc", ""),
     ("smmalloc", "smmalloc", "smmalloc::Smalloc", "::new()"),
+    ("rusty_alloc-api", "rusty_alloc-api", "rusty_alloc_api::RustyAlloc", ""),
+    ("stoolap-jemalloc", "stoolap-jemalloc", "stoolap_jemalloc::Jemalloc", "::new()"),
 ];
+
+/// Who runs when the user names nobody.
+#[derive(Clone, Copy)]
+pub enum Lineup {
+    Everyone,
+    PresetsAndSystem,
+    BalancedAndPeers,
+    Balanced,
+}
+
+impl Lineup {
+    fn names(self, suite: &Suite, shelf: &Shelf) -> Result<Vec<String>> {
+        let (presets, peers) = match self {
+            Self::Everyone => return shelf.choose(&[], suite.peers),
+            Self::PresetsAndSystem => (shelf.choose(&[], suite.peers)?, &["system"][..]),
+            Self::BalancedAndPeers => (vec!["balanced".into()], suite.peers),
+            Self::Balanced => (vec!["balanced".into()], &[][..]),
+        };
+        let presets = presets.into_iter().filter(|name| !suite.peers.contains(&name.as_str()));
+        Ok(presets.chain(peers.iter().map(|&name| name.into())).collect())
+    }
+}
 
 pub struct Runner {
     pub allocator: Allocator,
@@ -25,34 +52,83 @@ pub struct Runner {
 }
 
 impl Runner {
-    /// The runners `wanted`. By default, those of the presets and `System`, and of the other peers
-    /// if `all_peers`.
-    pub fn prepare(wanted: &[String], all_peers: bool, builds: bool) -> Result<Vec<Self>> {
-        let shelf = Shelf::open("runners", builds)?;
-        let peers = PEERS.map(|(name, ..)| name);
-        let mut names = shelf.choose(wanted, &peers)?;
-        if wanted.is_empty() && !all_peers {
-            names.retain(|name| !peers[1..].contains(&name.as_str()));
+    /// The runners `wanted`, by name or by path and in that order, or else those of `default`.
+    pub fn prepare(
+        suite: &Suite,
+        wanted: &[String],
+        default: Lineup,
+        builds: bool,
+    ) -> Result<Vec<Self>> {
+        let shelf = Shelf::open(suite.shelf, builds)?;
+        let mut names = Vec::new();
+        for name in wanted {
+            if !names.contains(name) {
+                names.push(name.clone());
+            }
+        }
+        // A mistake is to show before minutes of building.
+        let (paths, to_build): (Vec<_>, Vec<_>) = names.iter().cloned().partition(|n| is_path(n));
+        for path in paths {
+            ensure!(Path::new(&path).is_file(), "there is no runner at {path}");
+        }
+        if !to_build.is_empty() {
+            shelf.choose(&to_build, suite.peers)?;
+        }
+        if names.is_empty() {
+            names = default.names(suite, &shelf)?;
         }
         let progress = progress_bar("Building", names.len());
         progress
             .wrap_iter(names.into_iter())
             .map(|name| {
                 progress.set_message(name.clone());
-                let path = shelf.get(&name, || build(&name, &shelf))?;
-                let is_preset = !peers.contains(&name.as_str());
+                let path = match is_path(&name) {
+                    true => PathBuf::from(&name),
+                    false => shelf.get(&name, || build(suite, &name, &shelf))?,
+                };
+                let is_preset = !suite.peers.contains(&name.as_str());
                 Ok(Self { allocator: Allocator { name, is_preset }, path })
             })
             .collect()
     }
 
+    /// The same program in another file. Like a real rival, it shares no cached code with this one.
+    pub fn copy(&self, suite: &Suite) -> Result<Self> {
+        let path = Shelf::open(suite.shelf, false)?.path("self-race.copy");
+        replace(&path, &self.path).with_context(|| format!("cannot write {}", path.display()))?;
+        Ok(Self { allocator: Allocator { name: "its copy".into(), is_preset: false }, path })
+    }
+
     pub fn run(&self, arguments: &[&str]) -> Result<(Sample, Value)> {
+        self.answer(Recording::start(self.command(arguments)), arguments)
+    }
+
+    /// Runs `workload` under both at the same time.
+    pub fn run_on_one_core(pair: [&Self; 2], workload: &str) -> Result<[(Sample, Value); 2]> {
+        let [first, second] = pair.map(|runner| {
+            let mut command = runner.command(&[workload]);
+            pin(&mut command);
+            Recording::start(command)
+        });
+        Ok([pair[0].answer(first, &[workload])?, pair[1].answer(second, &[workload])?])
+    }
+
+    fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(&self.path);
-        command.args(arguments).env_remove("LD_PRELOAD");
+        // A program allocates its own name, so a longer one could shift every later object.
+        command.arg0("runner").args(arguments).env_remove("LD_PRELOAD");
+        command
+    }
+
+    fn answer(&self, started: Result<Recording>, arguments: &[&str]) -> Result<(Sample, Value)> {
         let context = || format!("{} under {}", arguments.join(" "), self.allocator.name);
-        let (sample, output) = run_for_output(command).with_context(context)?;
+        let (sample, output) = started.and_then(Recording::finish).with_context(context)?;
         Ok((sample, serde_json::from_str(&output).with_context(context)?))
     }
+}
+
+fn is_path(name: &str) -> bool {
+    name.contains('/')
 }
 
 /// The dependency that has the allocator `name`, and the item that installs it.
@@ -68,14 +144,14 @@ fn declaration(name: &str) -> (&'static str, String) {
     (dependency, format!("#[global_allocator]\nstatic ALLOCATOR: {path} = {path}{constructor};\n"))
 }
 
-fn build(name: &str, shelf: &Shelf) -> Result<PathBuf> {
+fn build(suite: &Suite, name: &str, shelf: &Shelf) -> Result<PathBuf> {
     let (dependency, item) = declaration(name);
     let source = shelf.path(&format!("{name}.rs"));
     // Writing the same text again would make Cargo rebuild.
     if fs::read_to_string(&source).ok().as_ref() != Some(&item) {
         fs::write(&source, item)?;
     }
-    let mut build = optimised_build();
+    let mut build = (suite.build)()?;
     if dependency == "snmalloc-rs" {
         // Its `build_cc` feature leaves assertions on outside MSVC, which would flatter the rest.
         let flags = std::env::var("CXXFLAGS").unwrap_or_default();
@@ -85,19 +161,19 @@ fn build(name: &str, shelf: &Shelf) -> Result<PathBuf> {
         .args(["--bin=runner", "--features", dependency])
         .env("RANGEFORGE_BENCH_ALLOCATOR", source);
     // Cargo caches a build for each set of flags, so runners do not evict one another.
-    executable_from(build.args(["--", "--cfg=chosen_allocator", &format!("-Cmetadata={name}")]))
+    executable_from(&mut build, &["--cfg=chosen_allocator", &format!("-Cmetadata={name}")])
 }
 
 /// `cargo rustc` on the workloads, with every optimisation.
 pub fn optimised_build() -> Command {
     let mut build = cargo("rustc");
     build.args(["--package=rangeforge-workloads", "--profile=optimised"]);
-    build.arg("--message-format=json-render-diagnostics");
     build
 }
 
-/// Runs an [`optimised_build`], and gives the path of what it made.
-pub fn executable_from(build: &mut Command) -> Result<PathBuf> {
+/// Runs a `cargo rustc` with those flags for the compiler, and gives the path of what it made.
+pub fn executable_from(build: &mut Command, flags: &[&str]) -> Result<PathBuf> {
+    build.args(["--message-format=json-render-diagnostics", "--"]).args(flags);
     let messages = output_of(build)?;
     let executable =
         |line| Some(serde_json::from_str::<Value>(line).ok()?["executable"].as_str()?.into());

@@ -1,6 +1,7 @@
 //! Measurements of allocators, and what they allow one to say.
 
-use crate::stats::{FEWEST_ROUNDS, Summary, clearly_lower};
+use crate::ratio::Ratio;
+use crate::stats::Summary;
 use serde_json::{Value, json};
 
 /// Who is being measured.
@@ -97,9 +98,13 @@ impl Series {
         self.summary(metric).median
     }
 
+    pub fn over(&self, other: &Self, metric: Metric) -> Ratio {
+        Ratio::paired(&self.values(metric), &other.values(metric))
+    }
+
     /// Whether this is better than `other` beyond noise.
     pub fn beats(&self, other: &Self, metric: Metric) -> bool {
-        clearly_lower(&self.values(metric), &other.values(metric))
+        self.over(other, metric).is_clearly_below_one()
     }
 
     pub fn to_json(&self) -> Value {
@@ -120,28 +125,14 @@ impl Series {
     }
 }
 
-/// The series with the lowest median among those that are not presets.
+/// The lowest series among those that are not presets, judged round by round.
 pub fn best_peer(all: &[Series], metric: Metric) -> Option<&Series> {
     let peers = all.iter().filter(|series| !series.allocator.is_preset);
-    peers.min_by(|a, b| a.median(metric).total_cmp(&b.median(metric)))
+    peers.min_by(|a, b| a.over(b, metric).value().total_cmp(&1.0))
 }
 
-/// The median of `series` over that of the best peer in `all`.
-pub fn over_best_peer(series: &Series, all: &[Series], metric: Metric) -> Option<f64> {
-    Some(series.median(metric) / best_peer(all, metric)?.median(metric))
-}
-
-/// How `series` stands against `rival` in wall time.
-pub fn standing(series: &Series, rival: &Series) -> &'static str {
-    if series.samples.len() < FEWEST_ROUNDS {
-        "too few rounds"
-    } else if series.beats(rival, Metric::Wall) {
-        "faster"
-    } else if rival.beats(series, Metric::Wall) {
-        "slower"
-    } else {
-        "within noise"
-    }
+pub fn over_best_peer(series: &Series, all: &[Series], metric: Metric) -> Option<Ratio> {
+    Some(series.over(best_peer(all, metric)?, metric))
 }
 
 #[cfg(test)]

@@ -20,6 +20,9 @@ struct Arguments {
 
 #[derive(clap::Subcommand)]
 enum Command {
+    /// Popular crates at work, built with Cargo's default release profile
+    #[command(after_help = throughput::app_list())]
+    Apps(throughput::Options),
     /// Only the percentiles of the time per call
     Latency,
     /// The cost of a call from 100,000 to 10 million live objects
@@ -36,9 +39,10 @@ fn main() -> ExitCode {
     let Arguments { command, common, throughput } = Arguments::parse();
     exit_code(match command {
         None => throughput::run(&common, &throughput),
-        Some(_) if throughput.any_given() => {
-            Err(anyhow::anyhow!("--workloads and --svg do not go with a subcommand"))
-        }
+        Some(_) if throughput.any_given() => Err(anyhow::anyhow!(
+            "--workloads, --svg, --self-race and --alone go after `apps`, or with no subcommand"
+        )),
+        Some(Command::Apps(options)) => throughput::run_apps(&common, &options),
         Some(Command::Heaps) => heaps::run(&common),
         Some(Command::Latency) => latency::run(&common),
         Some(Command::Scaling(options)) => scaling::run(&common, &options),

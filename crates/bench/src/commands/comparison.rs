@@ -2,9 +2,9 @@
 
 use super::Report;
 use crate::libraries::Library;
+use crate::ratio::{FEWEST_ROUNDS, Ratio};
 use crate::rounds::{interleave, progress_bar};
-use crate::series::{Allocator, Metric, Sample, Series, best_peer, over_best_peer, standing};
-use crate::stats::FEWEST_ROUNDS;
+use crate::series::{Allocator, Metric, Sample, Series, best_peer, over_best_peer};
 use crate::table::{Table, highlight};
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
@@ -106,12 +106,9 @@ impl Comparison {
                 highlight(metric.format_with_spread(series.summary(metric)), is_best)
             });
             let ratio = peer.map(|peer| {
-                let standing =
-                    if peer.name() == series.name() { "" } else { standing(series, peer) };
-                format!(
-                    "{standing} {:.3}×",
-                    series.median(Metric::Wall) / peer.median(Metric::Wall)
-                )
+                let ratio = series.over(peer, Metric::Wall);
+                let standing = if peer.name() == series.name() { "" } else { ratio.standing() };
+                format!("{standing} {ratio}")
             });
             table.row(series.name(), cells.into_iter().chain(ratio));
         }
@@ -124,7 +121,8 @@ impl Report for Comparison {
         let mut text = format!("{}\n", console::style(&self.title).bold());
         if !self.series.is_empty() {
             text += &format!(
-                "Medians of {} rounds, ± half the interquartile range.\n\n{}\n\
+                "Medians of {} rounds, ± half the interquartile range. Brackets hold a 95% \
+                 interval.\n\n{}\n\
                  Fastest: {}.\nLeanest: {}.\n",
                 self.rounds,
                 self.table(),
@@ -141,8 +139,8 @@ impl Report for Comparison {
     fn to_json(&self) -> Value {
         let allocators = self.series.iter().map(|series| {
             let mut object = series.to_json();
-            object["time_over_best_peer"] =
-                json!(over_best_peer(series, &self.series, Metric::Wall));
+            let ratio = over_best_peer(series, &self.series, Metric::Wall);
+            Ratio::store(ratio, &mut object, "time_over_best_peer");
             object
         });
         let verdict = |metric| {

@@ -1,9 +1,11 @@
 //! `bench latency`: the tail of the time per call.
 
 use super::{Common, Report};
+use crate::ratio::Ratio;
 use crate::rounds::{interleave, progress_bar};
-use crate::runners::Runner;
+use crate::runners::{Lineup, Runner};
 use crate::stats::Summary;
+use crate::suite::Suite;
 use crate::table::Table;
 use anyhow::{Context, Result};
 use rangeforge_workloads::latency::PERCENTILE_NAMES;
@@ -12,10 +14,12 @@ use serde_json::{Value, json};
 /// With more threads than cores, a call that waits for a preempted thread shows in the tail.
 const THREADS: [usize; 3] = [1, 2, 16];
 const CALLS: [&str; 2] = ["alloc", "free"];
+/// Which of the percentiles is compared: p99.9.
+const TAIL: usize = 2;
 
 /// Measures latency alone and prints the results.
 pub fn run(common: &Common) -> Result<()> {
-    if let Some(runners) = common.runners(true)? {
+    if let Some(runners) = common.runners(&Suite::SYNTHETIC, Lineup::Everyone)? {
         common.print(&Latencies::measure(&runners, common.rounds_or(5))?);
     }
     Ok(())
@@ -30,6 +34,8 @@ struct Row {
     /// For each of [`CALLS`], the percentiles.
     calls: Vec<Vec<f64>>,
     clock: f64,
+    /// The time of `alloc` at [`TAIL`], over that of the peer with the shortest.
+    tail_over_best_peer: Option<Ratio>,
 }
 
 impl Latencies {
@@ -40,30 +46,44 @@ impl Latencies {
             let answers = interleave(runners, rounds, &progress, |runner| {
                 Ok(runner.run(&["latency", &threads.to_string()])?.1)
             })?;
-            for (runner, answers) in runners.iter().zip(answers) {
-                let median = |pointer: &str| {
-                    let values = answers.iter().map(|answer| answer.pointer(pointer)?.as_f64());
-                    let values: Option<Vec<f64>> = values.collect();
-                    Ok(Summary::of(values.context("the runner is out of date")?).median)
-                };
+            let tails = answers.iter().map(|answers| figures(answers, &format!("/alloc/{TAIL}")));
+            let tails: Vec<Vec<f64>> = tails.collect::<Result<_>>()?;
+            let peers = runners.iter().zip(&tails).filter(|(each, _)| !each.allocator.is_preset);
+            let best = peers
+                .map(|(_, tail)| tail)
+                .min_by(|a, b| Ratio::paired(a, b).value().total_cmp(&1.0));
+            for ((runner, answers), tail) in runners.iter().zip(&answers).zip(&tails) {
+                let median = |pointer: &str| Ok(Summary::of(figures(answers, pointer)?).median);
                 let percentiles = |call| {
                     (0..PERCENTILE_NAMES.len()).map(|at| median(&format!("/{call}/{at}"))).collect()
                 };
                 let calls = CALLS.into_iter().map(percentiles).collect::<Result<_>>()?;
                 let allocator = runner.allocator.name.clone();
-                rows.push(Row { allocator, threads, calls, clock: median("/clock")? });
+                let clock = median("/clock")?;
+                let tail_over_best_peer = best.map(|best| Ratio::paired(tail, best));
+                rows.push(Row { allocator, threads, calls, clock, tail_over_best_peer });
             }
         }
         Ok(Self(rows))
     }
 }
 
+/// The number at `pointer` in each round's answer.
+fn figures(answers: &[Value], pointer: &str) -> Result<Vec<f64>> {
+    let values = answers.iter().map(|answer| answer.pointer(pointer)?.as_f64());
+    values.collect::<Option<_>>().context("the runner is out of date")
+}
+
 impl Report for Latencies {
     fn to_text(&self) -> String {
         let calls = CALLS.iter().flat_map(|call| PERCENTILE_NAMES.map(|at| format!("{call} {at}")));
-        let mut table = Table::new("ns per call", ["threads".to_owned()].into_iter().chain(calls));
+        let tail = format!("alloc {} over the best peer", PERCENTILE_NAMES[TAIL]);
+        let tail = self.0[0].tail_over_best_peer.map(|_| tail);
+        let headings = ["threads".to_owned()].into_iter().chain(calls).chain(tail);
+        let mut table = Table::new("ns per call", headings);
         for row in &self.0 {
             let figures = row.calls.iter().flatten().map(|nanoseconds| format!("{nanoseconds:.0}"));
+            let figures = figures.chain(row.tail_over_best_peer.map(|ratio| ratio.to_string()));
             table.row(&row.allocator, [row.threads.to_string()].into_iter().chain(figures));
         }
         let clock = Summary::of(self.0.iter().map(|row| row.clock)).median;
@@ -78,6 +98,7 @@ impl Report for Latencies {
                 let named = PERCENTILE_NAMES.into_iter().zip(figures.iter().copied());
                 object[format!("{call}_ns")] = named.collect();
             }
+            Ratio::store(row.tail_over_best_peer, &mut object, "alloc_tail_over_best_peer");
             object
         };
         self.0.iter().map(object).collect()

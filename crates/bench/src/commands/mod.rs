@@ -12,7 +12,8 @@ mod comparison;
 
 use crate::libraries::Library;
 use crate::project::{Shelf, output_of, select};
-use crate::runners::{Runner, executable_from, optimised_build};
+use crate::runners::{Lineup, Runner, executable_from, optimised_build};
+use crate::suite::Suite;
 use anyhow::Result;
 use std::num::NonZeroU16;
 use std::path::{Path, PathBuf};
@@ -21,7 +22,7 @@ use std::process::{Command, ExitCode};
 /// The flags that every measurement takes.
 #[derive(clap::Args)]
 pub struct Common {
-    /// Measure only these allocators
+    /// Measure only these allocators. A name with a slash is the path of a runner or a library
     #[arg(short, long, value_name = "NAME,...", value_delimiter = ',', global = true)]
     allocators: Vec<String>,
     /// How often each allocator runs
@@ -44,8 +45,8 @@ impl Common {
     }
 
     /// The runners to measure, or `None` if building them was all that was asked.
-    fn runners(&self, all_peers: bool) -> Result<Option<Vec<Runner>>> {
-        let runners = Runner::prepare(&self.allocators, all_peers, !self.no_build)?;
+    fn runners(&self, suite: &Suite, default: Lineup) -> Result<Option<Vec<Runner>>> {
+        let runners = Runner::prepare(suite, &self.allocators, default, !self.no_build)?;
         if self.build_only {
             runners.iter().for_each(|runner| println!("{}", runner.path.display()));
         }
@@ -66,7 +67,7 @@ impl Common {
     /// `None` if building it was all that was asked.
     fn heap_runner(&self, name: &str) -> Result<Option<(PathBuf, Vec<String>)>> {
         let runner = Shelf::open(name, !self.no_build)?.get(name, || {
-            executable_from(optimised_build().args(["--bin", name, "--features", name]))
+            executable_from(optimised_build().args(["--bin", name, "--features", name]), &[])
         })?;
         if self.build_only {
             println!("{}", runner.display());

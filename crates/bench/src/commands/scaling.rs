@@ -1,8 +1,11 @@
 //! `bench scaling`: whether a call costs more as the heap grows.
 
 use super::{Common, Report};
+use crate::ratio::Ratio;
 use crate::rounds::{interleave, progress_bar};
+use crate::runners::Lineup;
 use crate::stats::Summary;
+use crate::suite::Suite;
 use crate::table::Table;
 use anyhow::{Context, Result};
 use rangeforge_workloads::scaling::Heap;
@@ -20,7 +23,9 @@ pub struct Options {
 
 /// Measures each heap size and prints the results.
 pub fn run(common: &Common, options: &Options) -> Result<()> {
-    let Some(runners) = common.runners(false)? else { return Ok(()) };
+    let Some(runners) = common.runners(&Suite::SYNTHETIC, Lineup::PresetsAndSystem)? else {
+        return Ok(());
+    };
     let (rounds, objects) = (common.rounds_or(3), options.objects.clone());
     let steps = Heap::ALL.len() * objects.len() * runners.len() * rounds;
     let progress = progress_bar("Measuring", steps);
@@ -33,7 +38,7 @@ pub fn run(common: &Common, options: &Options) -> Result<()> {
                 let (_, answer) = runner.run(&["scaling", &count.to_string(), heap.name()])?;
                 answer["nanoseconds"].as_f64().context("the runner is out of date")
             })?;
-            costs.iter_mut().zip(samples).for_each(|(costs, each)| costs.push(Summary::of(each)));
+            costs.iter_mut().zip(samples).for_each(|(costs, each)| costs.push(each));
         }
         let names = runners.iter().map(|runner| runner.allocator.name.clone());
         curves.extend(names.zip(costs).map(|(allocator, costs)| Curve { allocator, heap, costs }));
@@ -48,17 +53,21 @@ struct Results {
     curves: Vec<Curve>,
 }
 
-/// Nanoseconds per call at each number of objects.
+/// Nanoseconds per call at each number of objects, in each round.
 struct Curve {
     allocator: String,
     heap: Heap,
-    costs: Vec<Summary>,
+    costs: Vec<Vec<f64>>,
 }
 
 impl Curve {
+    fn summaries(&self) -> impl Iterator<Item = Summary> {
+        self.costs.iter().map(|rounds| Summary::of(rounds.iter().copied()))
+    }
+
     /// The last cost over the first.
-    fn growth(&self) -> f64 {
-        self.costs[self.costs.len() - 1].median / self.costs[0].median
+    fn growth(&self) -> Ratio {
+        Ratio::paired(&self.costs[self.costs.len() - 1], &self.costs[0])
     }
 }
 
@@ -69,9 +78,9 @@ impl Report for Results {
             let mut table =
                 Table::new(&format!("{} heap", heap.name()), counts.chain(["growth".into()]));
             for curve in self.curves.iter().filter(|curve| curve.heap == heap) {
-                let cell = |cost: &Summary| format!("{:.1} ns {}", cost.median, cost.plus_minus());
-                let growth = format!("{:.1}×", curve.growth());
-                table.row(&curve.allocator, curve.costs.iter().map(cell).chain([growth]));
+                let cell = |cost: Summary| format!("{:.1} ns {}", cost.median, cost.plus_minus());
+                let growth = curve.growth().to_string();
+                table.row(&curve.allocator, curve.summaries().map(cell).chain([growth]));
             }
             format!("{table}\n")
         };
@@ -82,15 +91,16 @@ impl Report for Results {
 
     fn to_json(&self) -> Value {
         let curve = |curve: &Curve| {
-            let points = self.objects.iter().zip(&curve.costs).map(|(count, cost)| {
+            let points = self.objects.iter().zip(curve.summaries()).map(|(count, cost)| {
                 json!({ "objects": count, "ns_per_call": cost.median, "spread": cost.spread() })
             });
-            json!({
+            let mut object = json!({
                 "name": curve.allocator,
                 "heap": curve.heap.name(),
                 "points": points.collect::<Value>(),
-                "growth": curve.growth(),
-            })
+            });
+            Ratio::store(Some(curve.growth()), &mut object, "growth");
+            object
         };
         self.curves.iter().map(curve).collect()
     }
