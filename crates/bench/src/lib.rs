@@ -5,7 +5,7 @@ pub mod commands;
 mod chart;
 mod libraries;
 mod loader;
-mod pinning;
+mod pairs;
 mod process;
 mod project;
 mod race;

@@ -22,7 +22,7 @@ pub fn run_silently(mut command: Command) -> Result<Sample> {
 
 /// A process under measurement whose output is kept.
 pub struct Recording {
-    running: Running,
+    pub running: Running,
     output: File,
 }
 
@@ -76,21 +76,34 @@ impl Running {
     pub fn ends_within(&self, limit: Duration) -> io::Result<bool> {
         let deadline = Instant::now() + limit;
         loop {
-            // SAFETY: `siginfo_t` holds only integers and raw pointers, for which zero is valid.
-            let mut info: libc::siginfo_t = unsafe { std::mem::zeroed() };
-            // WNOWAIT leaves the status and the usage for `finish`.
-            let flags = libc::WEXITED | libc::WNOHANG | libc::WNOWAIT;
-            // SAFETY: the pointer is to a local of the right type.
-            if unsafe { libc::waitid(libc::P_PID, self.id().cast_unsigned(), &mut info, flags) } < 0
-            {
-                return Err(io::Error::last_os_error());
-            }
-            let has_ended = info.si_signo != 0;
+            let has_ended = self.peek(libc::WEXITED | libc::WNOHANG)?.si_signo != 0;
             if has_ended || Instant::now() >= deadline {
                 return Ok(has_ended);
             }
             std::thread::sleep(Duration::from_millis(1));
         }
+    }
+
+    /// Stops every thread of the process, and tells whether it had ended instead.
+    pub fn pause(&self) -> io::Result<bool> {
+        self.signal(libc::SIGSTOP);
+        Ok(self.peek(libc::WEXITED | libc::WSTOPPED)?.si_code != libc::CLD_STOPPED)
+    }
+
+    pub fn resume(&self) {
+        self.signal(libc::SIGCONT);
+    }
+
+    /// Waits for one of `events`, but leaves the status and the usage for `finish`.
+    fn peek(&self, events: libc::c_int) -> io::Result<libc::siginfo_t> {
+        // SAFETY: `siginfo_t` holds only integers and raw pointers, for which zero is valid.
+        let mut info: libc::siginfo_t = unsafe { std::mem::zeroed() };
+        let (id, flags) = (self.id().cast_unsigned(), events | libc::WNOWAIT);
+        // SAFETY: the pointer is to a local of the right type.
+        if unsafe { libc::waitid(libc::P_PID, id, &mut info, flags) } < 0 {
+            return Err(io::Error::last_os_error());
+        }
+        Ok(info)
     }
 
     /// Waits for the process to end. Anything but success is an error.

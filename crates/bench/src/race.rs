@@ -1,9 +1,9 @@
 //! Races runners on one workload, in a way that cancels most of the machine's noise.
 
-use crate::pinning;
+use crate::pairs;
 use crate::rounds::{Agreement, interleave, order};
 use crate::runners::Runner;
-use crate::series::{Sample, Series};
+use crate::series::{Metric, Sample, Series};
 use crate::stats::geometric_mean;
 use anyhow::{Context, Result};
 use indicatif::ProgressBar;
@@ -11,9 +11,10 @@ use serde_json::Value;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Method {
-    /// Two runners share one core, and CPU time is compared. They take turns every few
-    /// milliseconds, so whatever slows the core slows both. It suits only work on one thread.
+    /// Two runners share one core, and CPU time is compared.
     Pinned,
+    /// Two runners take short turns with the whole machine, and wall time is compared.
+    Turns,
     /// Each runner has the machine to itself, and wall time is compared.
     Alone,
 }
@@ -21,21 +22,26 @@ pub enum Method {
 impl Method {
     /// The most precise method that suits a workload.
     pub fn best(is_threaded: bool, runners: usize) -> Self {
-        let can_pin = pinning::IS_SUPPORTED && !is_threaded && runners > 1;
-        if can_pin { Self::Pinned } else { Self::Alone }
+        match is_threaded {
+            _ if !pairs::ARE_SUPPORTED || runners < 2 => Self::Alone,
+            true => Self::Turns,
+            false => Self::Pinned,
+        }
     }
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Pinned => "pinned",
+            Self::Turns => "turns",
             Self::Alone => "alone",
         }
     }
 
-    /// Runs that are alone meet different noise, so it takes more of them to average it out.
+    /// The less noise a method cancels, the more rounds it takes to average the rest out.
     pub fn default_rounds(self) -> usize {
         match self {
             Self::Pinned => 10,
+            Self::Turns => 20,
             Self::Alone => 40,
         }
     }
@@ -45,7 +51,7 @@ impl Method {
 pub struct Race {
     pub workload: &'static str,
     pub method: Method,
-    /// One for each runner. When pinned, their `wall` is CPU time.
+    /// One for each runner. Their `wall` is the time that the method compares.
     pub series: Vec<Series>,
 }
 
@@ -67,14 +73,19 @@ impl Race {
         };
         // The first run after a pause finds the machine cold, so it is not counted.
         checked(&runners[0], runners[0].run(&[workload])?)?;
-        let samples = match method {
-            Method::Alone => interleave(runners, rounds, progress, |runner| {
+        let samples = if method == Method::Alone {
+            interleave(runners, rounds, progress, |runner| {
                 checked(runner, runner.run(&[workload])?)
-            }),
-            Method::Pinned => in_pairs(runners, rounds, progress, |[first, second]| {
-                let [one, other] = Runner::run_on_one_core([first, second], workload)?;
-                Ok([checked(first, one)?, checked(second, other)?])
-            }),
+            })
+        } else {
+            let run = if method == Method::Pinned { pairs::on_one_core } else { pairs::in_turns };
+            in_pairs(runners, rounds, progress, |pair| {
+                let [first, second] = run(pair.map(|runner| runner.command(&[workload])));
+                Ok([
+                    checked(pair[0], pair[0].answer(first, &[workload])?)?,
+                    checked(pair[1], pair[1].answer(second, &[workload])?)?,
+                ])
+            })
         };
         let allocators = runners.iter().map(|runner| runner.allocator.clone());
         let series =
@@ -85,7 +96,7 @@ impl Race {
 
 /// In each round, runs the first contender together with each of the others.
 ///
-/// Running all at once would be quicker. But each would then get a small share of the core, and an
+/// Running all at once would be quicker. But each would then get a small share of the time, and an
 /// allocator that returns memory after a delay would do so far more often than it does in real use.
 fn in_pairs<C>(
     contenders: &[C],
@@ -106,14 +117,14 @@ fn in_pairs<C>(
             pairs.push((index, samples));
             progress.inc(1);
         }
-        let references = || pairs.iter().map(|(_, [reference, _])| reference);
-        let usual = geometric_mean(references().map(|sample| sample.cpu));
-        let peak_rss = geometric_mean(references().map(|sample| sample.peak_rss));
-        results[0].push(Sample { wall: usual, cpu: usual, peak_rss });
+        let [wall, cpu, peak_rss] = Metric::ALL.map(|metric| {
+            geometric_mean(pairs.iter().map(|(_, [reference, _])| metric.of(reference)))
+        });
+        results[0].push(Sample { wall, cpu, peak_rss });
         for (index, [reference, rival]) in pairs {
-            // The reference's time tells how slow the machine was while this pair ran.
-            let cpu = rival.cpu * usual / reference.cpu;
-            results[index + 1].push(Sample { wall: cpu, cpu, ..rival });
+            // The reference's times tell how slow the machine was while this pair ran.
+            let (wall, cpu) = (rival.wall * wall / reference.wall, rival.cpu * cpu / reference.cpu);
+            results[index + 1].push(Sample { wall, cpu, ..rival });
         }
         progress.inc(1);
     }
@@ -131,7 +142,7 @@ mod tests {
         let results = in_pairs(&costs, 2, &ProgressBar::hidden(), |pair| {
             slowdown *= 1.7;
             starters.push(*pair[0]);
-            Ok(pair.map(|&cost| Sample { wall: 99.0, cpu: cost * slowdown, peak_rss: cost }))
+            Ok(pair.map(|&cost| Sample { wall: cost * slowdown, cpu: 1.0, peak_rss: cost }))
         });
         assert_eq!(starters, [1.0, 1.0, 2.0, 1.03]);
         let results = results.unwrap();

@@ -1,7 +1,6 @@
 //! Runners: the workloads, built once for each allocator as their `#[global_allocator]`.
 
-use crate::pinning::pin;
-use crate::process::Recording;
+use crate::process::run_for_output;
 use crate::project::{Shelf, cargo, output_of, replace};
 use crate::rounds::progress_bar;
 use crate::series::{Allocator, Sample};
@@ -100,29 +99,24 @@ impl Runner {
     }
 
     pub fn run(&self, arguments: &[&str]) -> Result<(Sample, Value)> {
-        self.answer(Recording::start(self.command(arguments)), arguments)
+        self.answer(run_for_output(self.command(arguments)), arguments)
     }
 
-    /// Runs `workload` under both at the same time.
-    pub fn run_on_one_core(pair: [&Self; 2], workload: &str) -> Result<[(Sample, Value); 2]> {
-        let [first, second] = pair.map(|runner| {
-            let mut command = runner.command(&[workload]);
-            pin(&mut command);
-            Recording::start(command)
-        });
-        Ok([pair[0].answer(first, &[workload])?, pair[1].answer(second, &[workload])?])
-    }
-
-    fn command(&self, arguments: &[&str]) -> Command {
+    pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(&self.path);
         // A program allocates its own name, so a longer one could shift every later object.
         command.arg0("runner").args(arguments).env_remove("LD_PRELOAD");
         command
     }
 
-    fn answer(&self, started: Result<Recording>, arguments: &[&str]) -> Result<(Sample, Value)> {
+    /// Reads the `outcome` of a [`Self::command`].
+    pub fn answer(
+        &self,
+        outcome: Result<(Sample, String)>,
+        arguments: &[&str],
+    ) -> Result<(Sample, Value)> {
         let context = || format!("{} under {}", arguments.join(" "), self.allocator.name);
-        let (sample, output) = started.and_then(Recording::finish).with_context(context)?;
+        let (sample, output) = outcome.with_context(context)?;
         Ok((sample, serde_json::from_str(&output).with_context(context)?))
     }
 }

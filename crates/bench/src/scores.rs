@@ -9,8 +9,8 @@ use crate::table::{Table, highlight};
 use serde_json::{Value, json};
 
 const LEGEND: &str = "Times and sizes are medians, ± half the interquartile range. Brackets hold a \
-    ratio's 95% interval.\nPinned runs share a core in pairs, and count CPU time. Runs that are \
-    alone count wall time.\n";
+    ratio's 95% interval.\nPinned pairs share a core and count CPU time. Pairs that take turns \
+    count the wall time of their own turns.\n";
 
 /// Every race has a series for each allocator in the same order, so an index names an allocator.
 pub struct Scores {

@@ -25,7 +25,7 @@ pub struct Options {
     /// Race one allocator against a copy of itself, which shows the noise
     #[arg(long)]
     self_race: bool,
-    /// Never share a core: compare the wall time of runs that are alone
+    /// Run one allocator at a time, which is noisier than running pairs
     #[arg(long)]
     alone: bool,
 }
