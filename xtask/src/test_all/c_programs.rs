@@ -13,6 +13,7 @@ use crate::{cargo, job};
 
 const HARNESS: [&str; 2] = ["main.c", "support.c"];
 const PLUGIN_HOST: [&str; 1] = ["plugin_host.c"];
+const CONFINE: [&str; 1] = ["confine.c"];
 
 /// A check, and the program that runs it when given its name.
 pub struct CCheck {
@@ -25,12 +26,14 @@ pub struct CPrograms {
     pub directory: PathBuf,
     pub checks: Vec<CCheck>,
     pub plugin_host: PathBuf,
+    /// Runs its arguments under a system-call filter and limits.
+    pub confine: PathBuf,
 }
 
 impl CPrograms {
     pub fn build(directory: &Path) -> Result<Self> {
         let [c, cxx] = [check_sources(".c")?, check_sources(".cc")?];
-        let others = HARNESS.iter().chain(&PLUGIN_HOST).copied();
+        let others = HARNESS.iter().chain(&PLUGIN_HOST).chain(&CONFINE).copied();
         let sources = c.iter().chain(&cxx).map(String::as_str).chain(others).collect();
         let compiled = job::in_parallel(sources, |source| compile(source, directory));
         compiled.into_iter().collect::<Result<()>>()?;
@@ -51,7 +54,8 @@ impl CPrograms {
             }
         }
         let plugin_host = link(directory, "plugin-host", &PLUGIN_HOST, None)?;
-        Ok(Self { directory: directory.into(), checks, plugin_host })
+        let confine = link(directory, "confine", &CONFINE, None)?;
+        Ok(Self { directory: directory.into(), checks, plugin_host, confine })
     }
 
     /// The C checks, with a static library's malloc linked in.

@@ -98,6 +98,15 @@ pub fn of<'a>(preset: Preset, builds: &'a Builds, shared: &'a Fixtures) -> Vec<C
     for program in &shared.real {
         let compare = Box::new(|| program.compare_under(library));
         add(Group::Programs, program.name, program.is_installed(), compare);
+        if preset.is_modest {
+            let compare = Box::new(|| program.compare_confined(&shared.c.confine, library));
+            add(
+                Group::Programs,
+                &format!("confined_{}", program.name),
+                program.is_installed(),
+                compare,
+            );
+        }
     }
 
     let mut valgrind = Command::new("valgrind");

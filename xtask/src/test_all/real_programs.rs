@@ -20,7 +20,9 @@ pub fn rehearse() -> Result<Vec<RealProgram>> {
         let expected = expected.with_context(|| format!("{name} fails with nothing preloaded"))?;
         Ok(RealProgram { name, expected })
     };
-    job::in_parallel(vec!["g++", "python3", "node", "git"], rehearse).into_iter().collect()
+    job::in_parallel(vec!["g++", "python3", "node", "git", "sqlite3", "redis-server"], rehearse)
+        .into_iter()
+        .collect()
 }
 
 /// Version managers leave stubs on the path, so being found there is not enough.
@@ -29,7 +31,8 @@ pub fn is_installed(program: &str) -> bool {
 }
 
 fn workload(name: &str) -> Command {
-    let mut command = Command::new(if name == "git" { "sh" } else { name });
+    let mut command =
+        Command::new(if matches!(name, "git" | "redis-server") { "sh" } else { name });
     match name {
         "g++" => command
             .args(["-std=c++17", "-O1", "-frandom-seed=1", "-S", "-o", "-"])
@@ -40,6 +43,8 @@ fn workload(name: &str) -> Command {
         }
         "node" => command.arg(source("real/workload.js")),
         "git" => command.arg(source("real/workload.sh")),
+        "sqlite3" => command.args(["-batch", "-bail", "-init"]).arg(source("real/workload.sql")),
+        "redis-server" => command.arg(source("real/redis.sh")),
         _ => unreachable!("{name} has no workload"),
     };
     command.env_remove("RANGEFORGE_STATS");
@@ -51,9 +56,25 @@ impl RealProgram {
         self.expected.is_some()
     }
 
-    /// Comparing stderr too shows a library that the loader refused.
     pub fn compare_under(&self, library: &Path) -> Result<()> {
-        let mut command = workload(self.name);
+        self.compare(workload(self.name), library)
+    }
+
+    /// The same through `confine`, which adds a system-call filter and limits.
+    pub fn compare_confined(&self, confine: &Path, library: &Path) -> Result<()> {
+        let (free, mut confined) = (workload(self.name), Command::new(confine));
+        confined.arg(free.get_program()).args(free.get_args());
+        for (name, value) in free.get_envs() {
+            match value {
+                Some(value) => confined.env(name, value),
+                None => confined.env_remove(name),
+            };
+        }
+        self.compare(confined, library)
+    }
+
+    /// Comparing stderr too shows a library that the loader refused.
+    fn compare(&self, mut command: Command, library: &Path) -> Result<()> {
         let output = job::run(command.env("LD_PRELOAD", library))?;
         ensure!(!output.stdout.is_empty(), "it printed nothing\nto repeat: {command:?}");
         ensure!(
