@@ -2,8 +2,9 @@
 
 use crate::Report;
 use crate::common::pool::Pool;
+use core::ops::Range;
 use core::ptr::NonNull;
-use rangeforge_pagemap::Pagemap;
+use rangeforge_pagemap::{Entry, Pagemap};
 use rangeforge_pal::Platform;
 use rangeforge_ranges::{Backend, Chain, Occasion};
 
@@ -156,6 +157,18 @@ pub unsafe trait Frontend: Sealed + Send + Sync + Sized + 'static {
     /// The object around any address, live or not; nothing that another thread does may crash it.
     #[doc(hidden)]
     fn object(&self, address: usize) -> Option<NonNull<[u8]>>;
+
+    /// The first stretch that starts `within` some pages and may hold live objects, in a heap that
+    /// has just been trimmed and that no thread is using.
+    #[doc(hidden)]
+    fn first_in_use(&self, within: Range<usize>) -> Option<Range<usize>> {
+        let (map, chunk) = (self.backend().map(), Self::Map::CHUNK);
+        within.step_by(chunk).find_map(|address| match map.get(address) {
+            Entry::Slab { .. } => Some(address..address + chunk),
+            Entry::Large { remaining, .. } => Some(address..address + remaining),
+            _ => None,
+        })
+    }
 
     /// Gives back what the `Local` and the chain do not need.
     #[doc(hidden)]

@@ -42,9 +42,9 @@ pub mod __private {
     #[cfg(target_os = "linux")]
     pub use crate::glue::c_api;
     #[cfg(not(target_os = "none"))]
-    pub use crate::glue::exit_hook::ExitHook;
-    #[cfg(not(target_os = "none"))]
     pub use crate::glue::global::{Global, Seat, Static};
+    #[cfg(not(target_os = "none"))]
+    pub use crate::glue::hooks::Hooks;
     pub use rangeforge_pal as pal;
     pub use rangeforge_ranges::{Occasion, Range};
 

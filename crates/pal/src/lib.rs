@@ -14,10 +14,10 @@ mod bare;
 #[cfg(unix)]
 #[doc(hidden)]
 pub mod file;
+mod lifeline;
 mod lock;
 mod message;
 mod platform;
-mod signals;
 mod slot;
 
 cfg_if::cfg_if! {
@@ -42,8 +42,14 @@ cfg_if::cfg_if! {
         #[doc(hidden)]
         pub use no_os::ThreadExit;
     } else {
+        mod background;
+        mod gate;
         mod key;
         mod thread_exit;
+        #[doc(hidden)]
+        pub use background::BackgroundThread;
+        #[doc(hidden)]
+        pub use gate::Gate;
         #[doc(hidden)]
         pub use key::KeyedSlot;
         #[doc(hidden)]
@@ -51,12 +57,29 @@ cfg_if::cfg_if! {
     }
 }
 
+cfg_if::cfg_if! {
+    if #[cfg(all(target_os = "linux", target_env = "gnu", not(target_feature = "crt-static")))] {
+        #[doc(hidden)]
+        pub use unix::unloading::{is_in_main_program, on_unload};
+    } else {
+        /// Whether this code is known to be the program's own, which is never unloaded.
+        #[doc(hidden)]
+        pub fn is_in_main_program() -> bool {
+            cfg!(all(target_os = "linux", target_feature = "crt-static"))
+        }
+
+        /// Never runs `action`: this system unloads nothing, or is not known to tell that from exit.
+        #[doc(hidden)]
+        pub unsafe fn on_unload(_action: unsafe fn()) {}
+    }
+}
+
 pub use bare::Bare;
+#[doc(hidden)]
+pub use lifeline::Lifeline;
 pub use lock::Lock;
 pub use message::{fatal, print};
 pub use platform::{Features, MAX_PAGE_SIZE, Platform};
-#[doc(hidden)]
-pub use signals::without_signals;
 #[doc(hidden)]
 pub use slot::{IDLE, Idle, ThreadSlot};
 pub use sys::memory::Os;

@@ -92,6 +92,14 @@ pub unsafe trait Platform: Send + Sync + Sized + 'static {
     /// The span must be one whole reservation, never used again.
     unsafe fn release(&self, start: NonNull<u8>, size: usize);
 
+    /// Ends part of a reservation, where the system can. The rest is never released.
+    ///
+    /// # Safety
+    ///
+    /// The span must lie in one reservation, and never be used again.
+    #[doc(hidden)]
+    unsafe fn release_part(&self, _start: NonNull<u8>, _size: usize) {}
+
     /// Makes pages usable. Pages that are committed already keep their contents.
     ///
     /// # Safety

@@ -10,8 +10,8 @@ pub struct Idle(UnsafeCell<[u8; Idle::SIZE]>);
 unsafe impl Sync for Idle {}
 
 impl Idle {
-    /// How many zero bytes there are.
-    pub const SIZE: usize = 4096;
+    /// How many zero bytes there are. An operating system backs none of them with memory.
+    pub const SIZE: usize = if cfg!(target_os = "none") { 4096 } else { 16384 };
 
     /// The address that every slot starts with.
     #[inline(always)]
@@ -34,7 +34,11 @@ pub unsafe trait ThreadSlot: 'static {
     fn get() -> *mut u8;
 
     /// Changes this thread's word.
-    fn set(value: *mut u8);
+    ///
+    /// # Safety
+    ///
+    /// Only the code that the slot was declared for may call this, since it trusts what it reads.
+    unsafe fn set(value: *mut u8);
 
     /// A number that no other living thread has, though a later one may. It is zero only on bare metal.
     fn thread_id() -> usize {
@@ -65,7 +69,7 @@ macro_rules! thread_slot {
                 }
 
                 #[inline(always)]
-                fn set(value: *mut u8) {
+                unsafe fn set(value: *mut u8) {
                     SLOT.with(|slot| slot.set(value));
                 }
             }
@@ -99,7 +103,7 @@ macro_rules! thread_slot {
                 }
 
                 #[inline(always)]
-                fn set(value: *mut u8) {
+                unsafe fn set(value: *mut u8) {
                     SLOT.set(value);
                 }
             }
@@ -169,7 +173,7 @@ macro_rules! static_thread_slot {
         // SAFETY: the loader gives each thread a copy of `.tdata`, for the thread's whole life.
         unsafe impl $crate::ThreadSlot for $name {
             #[inline(always)]
-            fn set(value: *mut u8) {
+            unsafe fn set(value: *mut u8) {
                 // SAFETY: the word is this thread's own, and valid while it runs.
                 *unsafe { &mut *Self::address() } = value;
             }

@@ -10,11 +10,13 @@ use core::sync::atomic::{AtomicBool, AtomicPtr, Ordering};
 ///
 /// The hook is withdrawn when its library is unloaded, so it never points at unmapped code.
 pub struct ThreadExit {
-    pub(crate) callback: extern "C" fn(*mut c_void),
-    /// A thread's word is not null while it has the hook armed.
+    callback: extern "C" fn(*mut c_void),
+    /// While a thread has the hook armed, its word is the hook's address, perhaps plus `WAIT_A_ROUND`.
     pub(crate) key: LazyKey,
     next: AtomicPtr<ThreadExit>,
 }
+
+const WAIT_A_ROUND: usize = 1;
 
 static HOOKS_WITH_KEYS: AtomicPtr<ThreadExit> = AtomicPtr::new(ptr::null_mut());
 static UNLOADING: AtomicBool = AtomicBool::new(false);
@@ -26,7 +28,11 @@ pub(crate) fn is_unloading() -> bool {
 }
 
 impl ThreadExit {
-    /// A hook that no thread has armed. The callback's argument means nothing.
+    /// Whether a hook that has run is likely to run once more if the program's destructors arm it.
+    /// On Windows those that follow it are a thread's last.
+    pub const RUNS_AGAIN: bool = cfg!(unix);
+
+    /// A hook that no thread has armed. The callback's argument is the hook's address.
     pub const fn new(callback: extern "C" fn(*mut c_void)) -> Self {
         Self { callback, key: LazyKey::new(), next: AtomicPtr::new(ptr::null_mut()) }
     }
@@ -35,11 +41,30 @@ impl ThreadExit {
     ///
     /// The C library may call `malloc` from here.
     pub fn arm(&'static self) -> bool {
+        self.set_word(0)
+    }
+
+    /// The same, but the callback waits until all other keys' destructors have had their first round.
+    pub fn arm_late(&'static self) -> bool {
+        self.set_word(WAIT_A_ROUND)
+    }
+
+    /// The destructor of every hook's key.
+    pub(crate) extern "C" fn on_word_cleared(word: *mut c_void) {
+        let address = word.map_addr(|word| word & !WAIT_A_ROUND);
+        // SAFETY: the system passes what `set_word` stored, which leads to a static.
+        let hook = unsafe { &*address.cast::<Self>() };
+        if word == address || !hook.arm() {
+            (hook.callback)(address);
+        }
+    }
+
+    fn set_word(&'static self, flags: usize) -> bool {
         if is_unloading() {
             return false;
         }
         let this = ptr::from_ref(self).cast_mut();
-        if self.key.create(self.callback) {
+        if self.key.create(Self::on_word_cleared) {
             let _ = HOOKS_WITH_KEYS.fetch_update(Ordering::AcqRel, Ordering::Acquire, |head| {
                 self.next.store(head, Ordering::Relaxed);
                 Some(this)
@@ -51,9 +76,10 @@ impl ThreadExit {
         while self.key.get().is_some() && !Self::all().any(|hook| ptr::eq(hook, self)) {
             std::thread::yield_now();
         }
-        // SAFETY: the word is never dereferenced. The key goes only when this code is unloaded, or
+        let word = this.wrapping_byte_add(flags).cast();
+        // SAFETY: the system only stores the word. The key goes only when this code is unloaded, or
         // the process exits: then glibc refuses it, and musl stores a word that nobody reads.
-        self.key.get().is_some_and(|key| unsafe { threads::set(key, this.cast()) })
+        self.key.get().is_some_and(|key| unsafe { threads::set(key, word) })
     }
 
     /// Every hook that any thread has armed.

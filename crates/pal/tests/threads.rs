@@ -47,7 +47,8 @@ fn thread_exit_runs_for_armed_threads_only() {
 }
 
 fn each_thread_has_its_own<S: ThreadSlot>() {
-    S::set(std::ptr::null_mut());
+    // SAFETY: the slot is this test's own.
+    unsafe { S::set(std::ptr::null_mut()) };
     thread::spawn(|| assert_eq!(S::get(), Idle::get())).join().unwrap();
     assert!(S::get().is_null());
 }
@@ -80,7 +81,8 @@ fn slots_last_until_exit_hooks_have_run() {
     }
     let work = || {
         assert_eq!(KEYED.get(), Idle::get());
-        Slot::set(without_provenance_mut(0x1200));
+        // SAFETY: the slot is this test's own.
+        unsafe { Slot::set(without_provenance_mut(0x1200)) };
         KEYED.set(without_provenance_mut(0x34));
         assert!(HOOK.arm());
     };

@@ -57,6 +57,16 @@ const CHAINS: &[(&str, &str)] = &[
 const PROGRAMS: &[(&str, &str)] = &[
     ("let heap: Heap<chain![PalRange]>;", "is not a frontend"),
     (
+        "use rangeforge::pal::ThreadSlot; <Balanced as GlobalHeap>::Seat::set(8 as *mut u8);",
+        "call to unsafe function",
+    ),
+    ("Compact::NEW.attach(1);", "call to unsafe function"),
+    (
+        "use rangeforge::frontend::__private::*;
+         Global::<<Balanced as GlobalHeap>::Seat>::ACCESS.alloc(8, 3);",
+        "call to unsafe function",
+    ),
+    (
         "Heap::<Compact>::in_region(&mut []);",
         "`in_region` has a buffer that no range takes: start the chain with a plain `FixedRegion`",
     ),

@@ -87,6 +87,18 @@ atomic!(AtomicU32, u32);
 atomic!(AtomicU64, u64);
 atomic!(AtomicUsize, usize);
 
+impl AtomicU32 {
+    #[track_caller]
+    pub fn fetch_add(&self, value: u32, order: Ordering) -> u32 {
+        self.modelled().fetch_add(value, ordering("add", order))
+    }
+
+    #[track_caller]
+    pub fn fetch_sub(&self, value: u32, order: Ordering) -> u32 {
+        self.modelled().fetch_sub(value, ordering("subtract", order))
+    }
+}
+
 impl AtomicU64 {
     #[track_caller]
     pub fn fetch_add(&self, value: u64, order: Ordering) -> u64 {

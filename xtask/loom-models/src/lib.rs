@@ -4,16 +4,19 @@
 // What those files expect of their crates.
 extern crate self as rangeforge_pal;
 use lock::Lock;
+use sys::Lifeline;
 mod atomic;
 mod sys;
 
+#[path = "../../../crates/pal/src/gate.rs"]
+mod gate;
 #[allow(dead_code, reason = "`post_object` is `post` with a plain link")]
 #[path = "../../../crates/frontend/src/common/inbox.rs"]
 mod inbox;
 #[allow(dead_code, reason = "only what threads share is modelled")]
 #[path = "../../../crates/pal/src/lock.rs"]
 mod lock;
-#[allow(dead_code, reason = "`is_held_by_caller` concerns one thread")]
+#[allow(dead_code, reason = "only what threads share is modelled")]
 #[path = "../../../crates/frontend/src/common/pool.rs"]
 mod pool;
 #[allow(dead_code, reason = "`inspect` changes nothing, and has no model")]

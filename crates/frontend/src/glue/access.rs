@@ -30,6 +30,12 @@ pub unsafe trait Access: Copy {
     /// Runs `action` with a `Local`, if one can be had.
     fn with_local<R>(self, action: impl FnOnce(Option<&Local<Self>>) -> R) -> R;
 
+    /// The same for a `free`, which may be a thread's last call.
+    #[inline(always)]
+    fn with_local_to_free(self, action: impl FnOnce(Option<&Local<Self>>)) {
+        self.with_local(action);
+    }
+
     /// Called before each slow allocation, with no `Local` in use.
     #[inline(always)]
     fn before_alloc(self, _size: usize) {}
@@ -236,7 +242,7 @@ unsafe fn alloc_roomy_slow(
 unsafe extern "C" fn free_slow<A: Access>(access: A, object: *mut u8) {
     if let Some(object) = NonNull::new(object) {
         // SAFETY: the `Local` is this thread's, and the caller gives the object up.
-        access.with_local(
+        access.with_local_to_free(
             #[inline(always)]
             move |local| unsafe { access.frontend().free(local, object) },
         );

@@ -1,21 +1,22 @@
 //! A frontend in a static, with a `Local` for each thread.
+//!
+//! A thread keeps a `Local` from its first allocation until its exit hook runs. But the C library
+//! also calls `free` after a thread's last destructor, when no hook will run. So a thread that has
+//! only freed, or whose hook has run, borrows one for each of its next few calls before it keeps one.
+//! What an ended thread has kept all the same, the pool finds later.
 
 use super::access::Access;
-use super::exit_hook::ExitHook;
+use super::hooks::{self, Hooks, Member};
+use super::purger::PurgerControl;
+use super::slot_word::{MOST_LOANS, SlotWord};
 use crate::Frontend;
+use core::cell::UnsafeCell;
 use core::marker::PhantomData;
 use core::ops::Range;
 use core::ptr::NonNull;
-use core::sync::atomic::{AtomicBool, Ordering};
-use rangeforge_pal::{Idle, ThreadSlot};
-use rangeforge_ranges::{Chain, KIB, Traits};
-
-// A slot that has no `Local` points this far into the idle bytes.
-const NEVER_ATTACHED: usize = 0;
-/// The thread's exit hook has run, so each later call borrows a `Local`.
-const EXITED: usize = align_of::<Idle>();
-/// The chain is running, and may be calling the program's code.
-const BUSY: usize = 2 * EXITED;
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use rangeforge_pal::{ThreadExit, ThreadSlot};
+use rangeforge_ranges::{Chain, KIB, Occasion, Traits};
 
 /// glibc allocates its table of fork handlers while it holds the lock that registering one takes.
 const HANDLER_TABLE_SIZES: Range<usize> = KIB..64 * KIB;
@@ -23,9 +24,18 @@ const HANDLER_TABLE_SIZES: Range<usize> = KIB..64 * KIB;
 /// What [`global_allocator!`](crate::global_allocator) keeps in its static.
 #[repr(C)]
 pub struct Static<F> {
-    frontend: F,
-    fork_hooked: AtomicBool,
+    /// Replaced only when its library is unloaded.
+    frontend: UnsafeCell<F>,
+    /// Such a heap is never unmapped, so threads may tie lifelines in it.
+    is_permanent: AtomicBool,
+    is_held_for_fork: AtomicBool,
+    purger: PurgerControl,
+    /// How many slots keep a `Local`.
+    keepers: AtomicUsize,
 }
+
+// SAFETY: the frontend is replaced only when no other thread can reach it.
+unsafe impl<F: Frontend> Sync for Static<F> {}
 
 impl<F: Frontend> Static<F> {
     /// Evaluating it stops the build if the pieces do not fit.
@@ -34,7 +44,13 @@ impl<F: Frontend> Static<F> {
             <F::Chain as Chain>::PROPERTIES.require_thread_safe();
         }
         super::value::check_region::<F>(false);
-        Self { frontend: F::NEW, fork_hooked: AtomicBool::new(false) }
+        Self {
+            frontend: UnsafeCell::new(F::NEW),
+            is_permanent: AtomicBool::new(false),
+            is_held_for_fork: AtomicBool::new(false),
+            purger: PurgerControl::NEW,
+            keepers: AtomicUsize::new(0),
+        }
     };
 }
 
@@ -56,19 +72,19 @@ pub unsafe trait GlobalHeap: Copy + Send + Sync + 'static {
 ///
 /// # Safety
 ///
-/// Only [`Global`] may use the slot, and the hook must be this slot's alone.
+/// Only [`Global`] may use the slot, and the hooks must be this slot's alone.
 pub unsafe trait Seat: ThreadSlot {
     /// Whose slot it is.
     type Heap: GlobalHeap;
     /// Whether the C library itself allocates through it.
     const IS_MALLOC: bool;
-    /// The hook that empties the slot.
-    fn exit_hook() -> &'static ExitHook;
+    /// Its entry in the list of heaps.
+    fn hooks() -> &'static Hooks;
 }
 
 /// The [`Access`] to a global heap through one slot.
 #[repr(C)]
-pub struct Global<S>(PhantomData<S>);
+pub struct Global<S>(PhantomData<fn() -> S>);
 
 impl<S> Copy for Global<S> {}
 
@@ -91,66 +107,64 @@ enum Loan<L> {
 impl<S: Seat> Global<S> {
     /// The one value.
     pub const ACCESS: Self = Self(PhantomData);
-    const GUARDS_REENTRY: bool =
+    const CALLS_PROGRAM: bool =
         <FrontendOf<S> as Frontend>::Chain::PROPERTIES.has(Traits::CALLS_PROGRAM);
 
     #[inline(always)]
     fn heap() -> &'static FrontendOf<S> {
-        &S::Heap::get().frontend
+        // SAFETY: `unmap` alone writes to the cell, when no call is under way.
+        unsafe { &*S::Heap::get().frontend.get() }
     }
 
-    /// The thread's `Local`, or how far into the idle bytes its slot points.
     #[inline(always)]
-    fn state() -> Result<NonNull<Local<S>>, usize> {
-        let word = S::get();
-        match word.addr().wrapping_sub(Idle::get().addr()) {
-            state @ ..=BUSY => Err(state),
-            // SAFETY: a slot holds nothing but idle addresses and `Local`s.
-            _ => Ok(unsafe { NonNull::new_unchecked(word.cast()) }),
-        }
+    fn slot() -> SlotWord<Local<S>> {
+        SlotWord::read(S::get())
     }
 
-    fn set_state(state: usize) {
-        S::set(Idle::get().wrapping_add(state));
+    #[inline(always)]
+    fn set_slot(word: SlotWord<Local<S>>) {
+        // SAFETY: the slot is this type's own.
+        unsafe { S::set(word.word()) };
     }
 
     /// Runs what may enter the chain, with the slot closed if that may call the program.
     #[inline(always)]
     fn guarded<R>(action: impl FnOnce() -> R) -> R {
-        if !Self::GUARDS_REENTRY {
+        if !Self::CALLS_PROGRAM || matches!(Self::slot(), SlotWord::Busy) {
             return action();
         }
-        let word = S::get();
-        Self::set_state(BUSY);
-        let result = action();
-        S::set(word);
-        result
+        hooks::in_observed_chain(|| {
+            let before = Self::slot();
+            Self::set_slot(SlotWord::Busy);
+            let result = action();
+            Self::set_slot(before);
+            result
+        })
     }
 
     /// Has the heap's locks held across every later `fork`.
-    #[inline(always)]
+    #[cold]
+    #[inline(never)]
     pub fn hook_fork() {
-        if !S::Heap::get().fork_hooked.load(Ordering::Relaxed) {
-            Self::register_fork_hooks();
+        Self::join_list();
+        hooks::hook_fork();
+    }
+
+    fn join_list() {
+        if !S::hooks().list(&Self::ACCESS) {
+            return;
+        }
+        if S::IS_MALLOC || rangeforge_pal::is_in_main_program() {
+            S::Heap::get().is_permanent.store(true, Relaxed);
+        } else {
+            hooks::hook_unload();
         }
     }
 
     #[cold]
     #[inline(never)]
-    fn register_fork_hooks() {
-        let hooked = &S::Heap::get().fork_hooked;
-        // Set first, for the C library may call `malloc` from here.
-        if !hooked.swap(true, Ordering::Relaxed) {
-            let agreed =
-                rangeforge_pal::on_fork(Self::before_fork, Self::in_parent, Self::in_child);
-            hooked.store(agreed, Ordering::Relaxed);
-        }
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn with_loan<R>(action: impl FnOnce(Option<&Local<S>>) -> R) -> R {
-        let loan = Self::find_local();
+    fn with_loan<R>(only_frees: bool, action: impl FnOnce(Option<&Local<S>>) -> R) -> R {
+        let loan = Self::find_local(only_frees);
         let local = match loan {
             // SAFETY: a `Local` lives as long as its heap.
             Loan::Kept(local) | Loan::Borrowed(local) => Some(unsafe { local.as_ref() }),
@@ -165,54 +179,175 @@ impl<S: Seat> Global<S> {
     }
 
     #[inline(never)]
-    fn find_local() -> Loan<Local<S>> {
-        if !S::IS_MALLOC {
+    fn find_local(only_frees: bool) -> Loan<Local<S>> {
+        if !S::IS_MALLOC && !hooks::is_fork_hooked() {
+            // First, as the C library may allocate here, and so fill the slot.
             Self::hook_fork();
         }
-        // SAFETY: the chain is thread-safe, and no other live slot has this one's id.
-        let attach = |tenant| Self::guarded(|| unsafe { Self::heap().attach(tenant) });
-        match Self::state() {
-            Ok(local) => Loan::Kept(local),
-            Err(NEVER_ATTACHED) => attach(S::thread_id()).map_or(Loan::Refused, |local| {
-                S::set(local.as_ptr().cast());
-                // Should the system refuse, the next thread with this one's id takes over.
-                S::exit_hook().arm(Self::thread_exit);
-                Loan::Kept(local)
-            }),
-            Err(EXITED) => attach(0).map_or(Loan::Refused, Loan::Borrowed),
-            Err(_) => Loan::Refused,
+        let (loans, is_exiting) = match Self::slot() {
+            SlotWord::Keeps(local) => return Loan::Kept(local),
+            SlotWord::Empty { loans, is_exiting } => (loans, is_exiting),
+            SlotWord::Busy => return Loan::Refused,
+        };
+        Self::join_list();
+        let keeps = match is_exiting {
+            true => loans == MOST_LOANS && ThreadExit::RUNS_AGAIN,
+            false => loans == MOST_LOANS || !only_frees,
+        };
+        if keeps {
+            return Self::keep_local(is_exiting).map_or(Loan::Refused, Loan::Kept);
         }
+        Self::set_slot(SlotWord::Empty { loans: loans + 1, is_exiting });
+        // SAFETY: the chain is thread-safe.
+        Self::guarded(|| unsafe { Self::heap().attach(0) }).map_or(Loan::Refused, Loan::Borrowed)
+    }
+
+    fn keep_local(is_exiting: bool) -> Option<NonNull<Local<S>>> {
+        let (pool, tenant) = (Self::heap().pool(), S::thread_id());
+        while let Some(abandoned) = pool.and_then(|pool| pool.take_abandoned_before(tenant)) {
+            // SAFETY: the pool has lent it to this thread.
+            unsafe { Self::give_back_kept(abandoned) };
+        }
+        // SAFETY: the chain is thread-safe, and no other live slot has this one's id.
+        let local = Self::guarded(|| unsafe { Self::heap().attach(tenant) })?;
+        S::Heap::get().keepers.fetch_add(1, Relaxed);
+        // The slot is filled first, for the calls below may allocate.
+        Self::set_slot(SlotWord::Keeps(local));
+        if let Some(pool) = pool.filter(|_| S::Heap::get().is_permanent.load(Relaxed)) {
+            // SAFETY: it was lent just now, with a loose lifeline, and will never be unmapped.
+            unsafe { pool.lifeline(local).tie() };
+        }
+        // Should the system refuse, the pool finds the `Local` when this thread has ended.
+        match is_exiting {
+            true => S::hooks().thread_exit.arm(),
+            false => S::hooks().thread_exit.arm_late(),
+        };
+        Some(local)
     }
 
     /// # Safety
     ///
-    /// The `Local` must be this thread's, and in no slot.
+    /// The `Local` must be this thread's, and in no slot that will be read again.
     #[cold]
+    #[inline(never)]
     unsafe fn give_back(local: NonNull<Local<S>>) {
         // SAFETY: the caller is done with it.
         Self::guarded(|| unsafe { Self::heap().detach(local) });
     }
 
-    fn thread_exit() {
-        if let Ok(local) = Self::state() {
-            Self::set_state(EXITED);
-            // SAFETY: the slot no longer has it.
-            unsafe { Self::give_back(local) };
+    /// The same, for one that some thread has kept.
+    unsafe fn give_back_kept(local: NonNull<Local<S>>) {
+        // SAFETY: the caller's promise is the same.
+        unsafe { Self::give_back(local) };
+        S::Heap::get().keepers.fetch_sub(1, Relaxed);
+    }
+
+    /// Takes back what ended threads have kept. A tick looks only at a few states.
+    fn take_back_abandoned(occasion: Occasion) {
+        let Some(pool) = Self::heap().pool() else { return };
+        // SAFETY: the pool has lent it to this thread.
+        let give_back = |local| unsafe { Self::give_back_kept(local) };
+        match occasion {
+            Occasion::Tick { now_ms } => {
+                core::iter::from_fn(|| pool.take_abandoned_near(now_ms as usize))
+                    .for_each(give_back);
+            }
+            _ => pool.take_all_abandoned().for_each(give_back),
         }
     }
 
-    extern "C" fn before_fork() {
-        Self::heap().hold_locks();
+    pub(super) fn purger() -> &'static PurgerControl {
+        &S::Heap::get().purger
     }
 
-    extern "C" fn in_parent() {
-        // SAFETY: the C library has called `before_fork` on this thread.
-        unsafe { Self::heap().release_locks(false) };
+    /// The purger thread's whole life.
+    pub(super) fn run_purger() {
+        Self::purger().run(Self::ACCESS, || {
+            let own = matches!(Self::slot(), SlotWord::Keeps(_));
+            S::Heap::get().keepers.load(Relaxed) > usize::from(own)
+        });
     }
 
-    extern "C" fn in_child() {
-        // SAFETY: the C library has called `before_fork` on the thread that this is a copy of.
-        unsafe { Self::heap().release_locks(true) };
+    #[cold]
+    #[inline(never)]
+    fn wake_purger() {
+        // Starting a thread allocates, and is no job for a thread that is ending or forking.
+        let is_able =
+            matches!(Self::slot(), SlotWord::Keeps(_) | SlotWord::Empty { is_exiting: false, .. });
+        if is_able && !S::Heap::get().is_held_for_fork.load(Relaxed) {
+            Self::purger().wake(Self::run_purger);
+        }
+    }
+}
+
+impl<S: Seat> Member for Global<S> {
+    fn is_in_observed_chain(&self) -> bool {
+        Self::CALLS_PROGRAM && matches!(Self::slot(), SlotWord::Busy)
+    }
+
+    unsafe fn thread_exits(&self) {
+        let SlotWord::Keeps(local) = Self::slot() else { return };
+        // SAFETY: this thread was lent it, and the slot no longer has it when it goes back.
+        unsafe {
+            Self::heap().pool().inspect(|pool| pool.lifeline(local).untie());
+            Self::set_slot(SlotWord::Empty { loans: 0, is_exiting: true });
+            Self::give_back_kept(local);
+        }
+    }
+
+    unsafe fn hold_locks(&self) {
+        if !S::Heap::get().is_held_for_fork.swap(true, Relaxed) {
+            Self::heap().hold_locks();
+        }
+    }
+
+    unsafe fn release_locks(&self, in_child: bool) {
+        let heap = S::Heap::get();
+        if !heap.is_held_for_fork.swap(false, Relaxed) {
+            return;
+        }
+        // SAFETY: `hold_locks` took them, and a child has no other thread.
+        unsafe {
+            Self::heap().release_locks(in_child);
+            if in_child {
+                heap.keepers.store(0, Relaxed);
+                heap.purger.forget_parent();
+            }
+        }
+    }
+
+    unsafe fn resume_in_child(&self) {
+        if matches!(Self::slot(), SlotWord::Keeps(_)) || self.is_in_observed_chain() {
+            S::Heap::get().keepers.fetch_add(1, Relaxed);
+        }
+        if Self::purger().is_resting() {
+            Self::wake_purger();
+        }
+    }
+
+    unsafe fn wind_down(&self) {
+        Self::purger().stop_all();
+        if S::Heap::get().is_permanent.load(Relaxed) {
+            return;
+        }
+        Self::set_slot(SlotWord::NEW);
+        // SAFETY: no other thread will read its slot again, and none has tied a lifeline.
+        unsafe {
+            while let Some(local) = Self::heap().pool().and_then(|pool| pool.take_from_anyone()) {
+                Self::give_back(local);
+            }
+        }
+        // The second trim takes in the objects that the first sent home.
+        (0..2).for_each(|_| self.tidy(Occasion::Trim));
+    }
+
+    unsafe fn unmap(&self) {
+        let heap = S::Heap::get();
+        if !heap.is_permanent.load(Relaxed) {
+            Self::set_slot(SlotWord::NEW);
+            // SAFETY: no call is under way, and no slot that will be read again has a `Local`.
+            unsafe { super::unmapping::unmap_and_renew(heap.frontend.get()) };
+        }
     }
 }
 
@@ -235,17 +370,43 @@ unsafe impl<S: Seat> Access for Global<S> {
     /// and would hang if they waited for a thread that allocates.
     #[inline(always)]
     fn before_alloc(self, size: usize) {
-        if S::IS_MALLOC && !HANDLER_TABLE_SIZES.contains(&size) {
+        if S::IS_MALLOC && !hooks::is_fork_hooked() && !HANDLER_TABLE_SIZES.contains(&size) {
             Self::hook_fork();
+        }
+        if Self::purger().is_resting() {
+            Self::wake_purger();
         }
     }
 
     #[inline(always)]
     fn with_local<R>(self, action: impl FnOnce(Option<&Local<S>>) -> R) -> R {
-        match Self::state() {
-            // SAFETY: a `Local` lives as long as its heap.
-            Ok(local) if !Self::GUARDS_REENTRY => action(Some(unsafe { local.as_ref() })),
-            _ => Self::with_loan(action),
+        match Self::slot() {
+            SlotWord::Keeps(local) if !Self::CALLS_PROGRAM => {
+                // SAFETY: a `Local` lives as long as its heap.
+                action(Some(unsafe { local.as_ref() }))
+            }
+            _ => Self::with_loan(false, action),
         }
+    }
+
+    #[inline(always)]
+    fn with_local_to_free(self, action: impl FnOnce(Option<&Local<S>>)) {
+        match Self::slot() {
+            SlotWord::Keeps(local) if !Self::CALLS_PROGRAM => {
+                // SAFETY: a `Local` lives as long as its heap.
+                action(Some(unsafe { local.as_ref() }))
+            }
+            _ => Self::with_loan(true, action),
+        }
+    }
+
+    fn tidy(self, occasion: Occasion) {
+        self.with_local(|local| {
+            if let Some(local) = local {
+                Self::take_back_abandoned(occasion);
+                // SAFETY: the `Local` is this thread's.
+                unsafe { Self::heap().tidy(local, occasion) };
+            }
+        });
     }
 }

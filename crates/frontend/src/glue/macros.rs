@@ -131,17 +131,14 @@ macro_rules! __seat {
     ($slot:ident, $heap:ty, $is_malloc:literal) => {
         const RANGEFORGE: $crate::__private::Global<$slot> = $crate::__private::Global::ACCESS;
 
-        // SAFETY: the slot is hidden in the caller's block, and the hook is its own.
+        // SAFETY: the slot is hidden in the caller's block, and the hooks are its own.
         unsafe impl $crate::__private::Seat for $slot {
             type Heap = $heap;
             const IS_MALLOC: bool = $is_malloc;
 
-            fn exit_hook() -> &'static $crate::__private::ExitHook {
-                static HOOK: $crate::__private::ExitHook = $crate::__private::ExitHook::new(run);
-                extern "C" fn run(_: *mut ::core::ffi::c_void) {
-                    HOOK.run();
-                }
-                &HOOK
+            fn hooks() -> &'static $crate::__private::Hooks {
+                static HOOKS: $crate::__private::Hooks = $crate::__private::Hooks::NEW;
+                &HOOKS
             }
         }
     };

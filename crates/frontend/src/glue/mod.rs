@@ -3,14 +3,18 @@
 pub(crate) mod access;
 #[cfg(target_os = "linux")]
 pub mod c_api;
-#[cfg(not(target_os = "none"))]
-pub(crate) mod exit_hook;
 #[cfg(target_os = "linux")]
 mod export;
 #[cfg(not(target_os = "none"))]
 pub(crate) mod global;
 #[cfg(not(target_os = "none"))]
+pub(crate) mod hooks;
+#[cfg(not(target_os = "none"))]
 mod macros;
 #[cfg(not(target_os = "none"))]
 pub(crate) mod purger;
+#[cfg(not(target_os = "none"))]
+mod slot_word;
+#[cfg(not(target_os = "none"))]
+mod unmapping;
 pub(crate) mod value;

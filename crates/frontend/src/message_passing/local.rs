@@ -50,10 +50,36 @@ pub(super) struct Public {
 /// What reports read.
 #[repr(align(64))]
 pub(super) struct Census {
-    pub slabs: Lock<AllSlabs>,
+    /// Guarded by the heap's [`CensusLocks`].
+    slabs: UnsafeCell<AllSlabs>,
     /// Allocated less freed by this thread, wrapping. Only their sums over all threads make sense.
     pub large_objects: AtomicUsize,
     pub large_bytes: AtomicUsize,
+}
+
+/// The locks of all threads' lists of slabs. With one in each state, `fork` would have to write to
+/// every state that the heap has ever made.
+pub(super) struct CensusLocks([LockLine; CENSUS_LOCKS]);
+
+const CENSUS_LOCKS: usize = if cfg!(target_os = "none") { 1 } else { 16 };
+
+#[repr(align(64))]
+struct LockLine(Lock<()>);
+
+impl CensusLocks {
+    pub const NEW: Self = Self([const { LockLine(Lock::new(())) }; CENSUS_LOCKS]);
+
+    /// Runs `action` on the slabs of one of this heap's states.
+    pub fn with<R>(&self, census: &Census, action: impl FnOnce(&mut AllSlabs) -> R) -> R {
+        let scrambled = (ptr::from_ref(census).addr() as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+        let LockLine(lock) = &self.0[(scrambled >> 32) as usize % CENSUS_LOCKS];
+        // SAFETY: a state never moves, so this lock is the one that always guards its list.
+        lock.with(|()| action(unsafe { &mut *census.slabs.get() }))
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = &Lock<()>> {
+        self.0.iter().map(|LockLine(lock)| lock)
+    }
 }
 
 /// The part that slow paths use.
@@ -101,7 +127,7 @@ impl<C> Local<C> {
             stamp: 0,
         };
         let census = Census {
-            slabs: Lock::new(AllSlabs::EMPTY),
+            slabs: UnsafeCell::new(AllSlabs::EMPTY),
             large_objects: AtomicUsize::new(0),
             large_bytes: AtomicUsize::new(0),
         };

@@ -147,7 +147,7 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> MessagePassing<C, S, M, P> {
         for census in self.pool.all().map(|local| &local.public.census) {
             objects = objects.wrapping_add(census.large_objects.load(Relaxed));
             bytes = bytes.wrapping_add(census.large_bytes.load(Relaxed));
-            census.slabs.with(|slabs| {
+            self.census_locks.with(census, |slabs| {
                 for slab in slabs.iter() {
                     let (size, objects) = (Self::CLASSES.size(slab.class), slab.outstanding());
                     let (in_use, held) = (size * objects, slab.span().size);

@@ -20,7 +20,7 @@ use crate::common::size_classes::{GRANULE, SizeClass, SizeClasses};
 use crate::{Fit, Frontend, Report, Sealed};
 use checks::Random;
 use core::ptr::NonNull;
-use local::{CACHED, Cache, Local, TAKEN};
+use local::{CACHED, Cache, CensusLocks, Local, TAKEN};
 use outbox::Home;
 use rangeforge_pagemap::{DefaultMap, Entry, MetaEntry, Pagemap};
 use rangeforge_pal::{Os, Platform};
@@ -38,6 +38,7 @@ pub struct MessagePassing<C: Chain, S: Policy = Plain, M: Pagemap = DefaultMap, 
     checks: S::Checks,
     backend: Backend<C, M, P>,
     pool: Pool<Local<C>>,
+    census_locks: CensusLocks,
 }
 
 impl<C: Chain, S: Policy, M: Pagemap, P: Platform> MessagePassing<C, S, M, P> {
@@ -176,10 +177,6 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> MessagePassing<C, S, M, P> {
         };
         let random = if Self::CHECKS { Random::new(platform) } else { Random::UNUSED };
         let local = Local::new(chain, Ticker::new(platform), random);
-        if self.pool.is_held_by_caller() {
-            // A fork handler is allocating, and `hold_locks` came too early for this state.
-            local.public.census.slabs.hold();
-        }
         // SAFETY: the span suits the layout, and is never given back.
         unsafe {
             memory.start.cast().write(local);
@@ -215,7 +212,12 @@ unsafe impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Frontend for MessagePa
             !(Self::CHECKS && Self::CACHES),
             "a thread cache would undo the delayed reuse of `Checked`: set `CACHE_OBJECTS` to 0"
         );
-        Self { checks: S::Checks::NEW, backend: Backend::new(), pool: Pool::new() }
+        Self {
+            checks: S::Checks::NEW,
+            backend: Backend::new(),
+            pool: Pool::new(),
+            census_locks: CensusLocks::NEW,
+        }
     };
     const MIN_ALIGN: usize = GRANULE;
     const CHECKS_LAYOUTS: bool = Self::CHECKS;
@@ -348,15 +350,15 @@ unsafe impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Frontend for MessagePa
 
     fn hold_locks(&self) {
         self.pool.hold();
-        self.pool.all().for_each(|local| local.public.census.slabs.hold());
+        self.census_locks.all().for_each(|lock| lock.hold());
         self.backend.hold_locks();
     }
 
     unsafe fn release_locks(&self, in_child: bool) {
-        // SAFETY: `hold_locks` took them all, but for those of newer states, which `new_local` took.
+        // SAFETY: `hold_locks` took them all.
         unsafe {
             self.backend.release_locks();
-            self.pool.all().for_each(|local| local.public.census.slabs.release());
+            self.census_locks.all().for_each(|lock| lock.release());
             self.pool.release(in_child);
         }
     }

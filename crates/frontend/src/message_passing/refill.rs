@@ -141,7 +141,7 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
         let slab = unsafe { SlabRef::new(record, span, class) };
         let (record, owner) = (slab.address(), self.cache.owner());
         self.set_entries(span, Entry::Slab { record, owner, class: class.number() });
-        self.public.census.slabs.with(|slabs| slabs.push_back(slab));
+        self.heap.census_locks.with(&self.public.census, |slabs| slabs.push_back(slab));
         let bin = &mut self.own.bins[class.index()];
         bin.bytes = bin.bytes.wrapping_add(span.size as u32);
         Some(slab)
@@ -149,7 +149,10 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
 
     /// Checks the links of each slab in turn. One that sleeps on would never show its damage.
     fn patrol(&self) {
-        let Some(slab) = self.public.census.slabs.with(|slabs| slabs.rotate()) else { return };
+        let Some(slab) = self.heap.census_locks.with(&self.public.census, |slabs| slabs.rotate())
+        else {
+            return;
+        };
         // SAFETY: the slab is this thread's, and so are the linked objects on its list.
         let next = |object: &NonNull<u8>| NonNull::new(unsafe { self.heap.checks.next(*object) });
         core::iter::successors(slab.first_free(), next).take(S::WAKE_AFTER).for_each(drop);

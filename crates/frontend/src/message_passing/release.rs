@@ -60,7 +60,7 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
         bin.carving = bin.carving.filter(|carving| *carving != slab);
         bin.bytes = bin.bytes.wrapping_sub(span.size as u32);
         self.own.ticker.note(Ticker::SPAN);
-        self.public.census.slabs.with(|slabs| slabs.remove(slab));
+        self.heap.census_locks.with(&self.public.census, |slabs| slabs.remove(slab));
         self.set_entries(span, Entry::Backend);
         // SAFETY: the span is as the chain gave it, and none of its objects is out.
         unsafe { self.chain().dealloc(span) };

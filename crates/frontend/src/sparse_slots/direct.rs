@@ -127,6 +127,12 @@ impl DirectMaps {
         self.books.with(|books| books.around(address))
     }
 
+    /// The usable bytes of the first object that ends after an address.
+    pub fn first_from(&self, address: usize) -> Option<core::ops::Range<usize>> {
+        let end = self.books.with(|books| books.tree.first_from(&Trailers, address + 1))?;
+        self.around(end - 1).map(|span| span.address()..end)
+    }
+
     /// The live objects' figures, and the most bytes that they have held.
     pub fn count(&self) -> (ClassFigures, usize) {
         self.books.with(|&mut Books { objects, bytes, peak, .. }| {

@@ -14,6 +14,7 @@ use crate::common::clock::Ticker;
 use crate::common::large;
 use crate::{Fit, Frontend, Report, Sealed};
 use core::cell::UnsafeCell;
+use core::ops::Range;
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicUsize};
@@ -354,6 +355,17 @@ unsafe impl<C: Chain, G: Geometry, M: Pagemap, P: Platform> Frontend for SparseS
             None => self.direct.around(address),
         };
         found.map(|span| NonNull::slice_from_raw_parts(span.start, span.size))
+    }
+
+    fn first_in_use(&self, within: Range<usize>) -> Option<Range<usize>> {
+        let slabs = self.reservation().into_iter().flat_map(Reservation::slabs);
+        slabs
+            .filter(|(_, slab)| within.contains(&slab.start()))
+            .map(|(_, slab)| (slab.start(), slab.count().0))
+            .filter(|(_, figures)| figures.objects > 0)
+            .map(|(start, figures)| start..start + figures.held)
+            .chain(self.direct.first_from(within.start).filter(|span| span.start < within.end))
+            .min_by_key(|span| span.start)
     }
 
     unsafe fn tidy(&self, _: &Area<G>, occasion: Occasion) {

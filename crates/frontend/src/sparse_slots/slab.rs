@@ -186,7 +186,7 @@ impl<G: Geometry> Slab<G> {
     }
 
     #[inline(always)]
-    fn start(&self) -> usize {
+    pub fn start(&self) -> usize {
         self.origin.wrapping_add(self.step())
     }
 

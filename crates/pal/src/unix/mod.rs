@@ -15,3 +15,5 @@ cfg_if::cfg_if! {
 mod calls;
 pub(crate) mod process;
 pub(crate) mod threads;
+#[cfg(all(target_os = "linux", target_env = "gnu", not(target_feature = "crt-static")))]
+pub(crate) mod unloading;

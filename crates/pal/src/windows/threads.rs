@@ -81,9 +81,11 @@ extern "system" fn on_event(_module: *mut c_void, event: u32, _reserved: *mut c_
 }
 
 fn run_if_armed(hook: &ThreadExit) {
+    let Some(key) = hook.key.get() else { return };
     // SAFETY: keys are deleted only in another event, and the loader reports one at a time.
-    let disarm = |key| unsafe { !get(key).is_null() && set(key, ptr::null_mut()) };
-    if hook.key.get().is_some_and(disarm) {
-        (hook.callback)(ptr::null_mut());
+    let word = unsafe { get(key) };
+    // SAFETY: as above.
+    if !word.is_null() && unsafe { set(key, ptr::null_mut()) } {
+        ThreadExit::on_word_cleared(word);
     }
 }

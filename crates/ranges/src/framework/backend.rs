@@ -87,6 +87,21 @@ impl<C: Chain, M: Pagemap, P: Platform> Backend<C, M, P> {
         self.map.hold_locks();
     }
 
+    /// Like dropping it, but the chain gives its reservations to `stand_in`.
+    ///
+    /// # Safety
+    ///
+    /// `stand_in` must accept the reservations of this backend's platform.
+    #[doc(hidden)]
+    pub unsafe fn release_through(self, stand_in: &impl Platform) {
+        let this = &mut *core::mem::ManuallyDrop::new(self);
+        // SAFETY: the backend is consumed, and not dropped as well.
+        unsafe {
+            C::release(&mut this.shared.0, stand_in);
+            this.map.release(&this.platform);
+        }
+    }
+
     /// # Safety
     ///
     /// This thread must have called `hold_locks`.

@@ -62,6 +62,14 @@ impl Heap {
         }
     }
 
+    fn take_back(&self, abandoned: impl IntoIterator<Item = NonNull<State>>) {
+        // SAFETY: the pool has lent each to this thread.
+        abandoned.into_iter().for_each(|state| unsafe {
+            state.as_ref().work();
+            self.pool.put(state);
+        });
+    }
+
     fn assert_all_idle(&self) {
         let idle = std::iter::from_fn(|| self.pool.take(0)).take(5).count();
         let made = self.memory.borrow().len();
@@ -132,10 +140,10 @@ fn the_oldest_idle_state_is_lent_first() {
 
 #[test]
 fn threads_that_never_give_their_state_back_do_not_make_the_pool_grow() {
-    // Their state is the oldest of a few, or of more than are ever searched.
+    // Their state is the oldest of a few, or of many.
     for burst in [2, 300] {
         let mut model = loom::model::Builder::new();
-        model.max_branches = 10_000;
+        model.max_branches = 20_000;
         model.check(move || {
             let heap = Heap::with_idle(burst);
             let kept = heap.pool.take(1).unwrap();
@@ -174,5 +182,46 @@ fn a_forked_child_takes_over_no_state_of_a_vanished_thread() {
             heap.pool.put(forker);
         }
         assert_eq!([4, 1, 3].map(|tenant| heap.pool.take(tenant)), [Some(forker), None, None]);
+    });
+}
+
+#[test]
+fn an_abandoned_state_is_taken_once_and_whole() {
+    let mut model = loom::model::Builder::new();
+    model.preemption_bound = Some(2);
+    model.check(|| {
+        let heap = Heap::with_idle(0);
+        let kept = heap.add(1);
+        let end_late = |(heap, kept): &(Heap, NonNull<State>)| {
+            // SAFETY: the state is lent to this thread.
+            unsafe {
+                kept.as_ref().work();
+                heap.pool.lifeline(*kept).cut();
+            }
+        };
+        let start = |(heap, _): &(Heap, _)| heap.take_back(heap.pool.take_abandoned_before(2));
+        let trim = |(heap, _): &(Heap, _)| heap.take_back(heap.pool.take_all_abandoned());
+        let shared = race((heap, kept), &[end_late, start, trim]);
+        trim(&shared);
+        shared.0.assert_all_idle();
+    });
+}
+
+#[test]
+fn abandoned_states_never_outnumber_the_living_by_much() {
+    const LIVING: usize = 20;
+    let mut model = loom::model::Builder::new();
+    model.max_branches = 100_000;
+    model.check(|| {
+        let heap = Heap::with_idle(0);
+        let living: Vec<_> = (1..=LIVING).map(|tenant| heap.add(tenant << 12)).collect();
+        for tenant in (100..500).map(|number| number << 12) {
+            heap.take_back(std::iter::from_fn(|| heap.pool.take_abandoned_before(tenant)));
+            let state = heap.pool.take(tenant).unwrap_or_else(|| heap.add(tenant));
+            // SAFETY: it was lent just now.
+            unsafe { heap.pool.lifeline(state).cut() };
+        }
+        assert!(heap.pool.all().count() <= 2 * LIVING + 1);
+        assert!((1..=LIVING).map(|tenant| heap.pool.take(tenant << 12).unwrap()).eq(living));
     });
 }

@@ -24,7 +24,8 @@ pub fn get() -> usize {
 }
 
 fn set(number: usize) {
-    Slot::set(Idle::get().wrapping_add(number + 1));
+    // SAFETY: the slot is this module's own.
+    unsafe { Slot::set(Idle::get().wrapping_add(number + 1)) };
 }
 
 /// The same, after trying once in the thread's life to get one.
@@ -33,7 +34,7 @@ pub fn claim() -> usize {
     if get() == NOT_ASKED {
         set((0..COUNT).find(|&number| take(number)).unwrap_or(EXITED));
         // Should the system refuse, the number stays taken.
-        HOOK.arm();
+        HOOK.arm_late();
     }
     get()
 }

@@ -65,6 +65,11 @@ unsafe impl Platform for Os {
         unsafe { purge::now(start, size) }
     }
 
+    unsafe fn release_part(&self, start: NonNull<u8>, size: usize) {
+        // SAFETY: the caller gives the pages up, and Linux unmaps any of a mapping's.
+        unsafe { self.release(start, size) };
+    }
+
     unsafe fn remap(
         &self,
         start: NonNull<u8>,
