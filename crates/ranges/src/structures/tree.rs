@@ -1,9 +1,10 @@
 //! An intrusive red-black tree whose nodes need only two links and a bit.
 //!
-//! Having no parent links, it fits a pagemap entry. It recurses to twice the logarithm of its size.
+//! Having no parent links, it fits a pagemap entry. Nor does it recurse, for a thread may have
+//! very little stack. It remembers the way to a node in a bit for each step, and finds an ancestor by
+//! taking that way again. On average a change needs only the nearest few.
 
 pub use super::nodes::{LinkWords, Links, Nodes};
-use core::cmp::Ordering;
 
 /// The side of the smaller keys.
 pub const LEFT: usize = 0;
@@ -31,14 +32,60 @@ impl Tree {
         nodes.links(node).set_child(LEFT, 0);
         nodes.links(node).set_child(RIGHT, 0);
         nodes.links(node).set_red(true);
-        self.root = insert(nodes, self.root, node, nodes.key(node));
+        let (mut path, _) = self.search(nodes, nodes.key(node));
+        self.put(nodes, path, node);
+        // The path leads to a red node, whose parent may be red too.
+        while let (Some(lower_side), Some(side)) = (path.pop(), path.pop()) {
+            let top = self.follow(nodes, path);
+            let (child, other) = (nodes.links(top).child(side), nodes.links(top).child(1 - side));
+            if !nodes.links(child).is_red() {
+                break;
+            }
+            nodes.links(top).set_red(true);
+            if red(nodes, other) {
+                nodes.links(child).set_red(false);
+                nodes.links(other).set_red(false);
+                continue;
+            }
+            if lower_side != side {
+                nodes.links(top).set_child(side, lift(nodes, child, lower_side));
+            }
+            let top = lift(nodes, top, side);
+            nodes.links(top).set_red(false);
+            self.put(nodes, path, top);
+            break;
+        }
         nodes.links(self.root).set_red(false);
     }
 
     /// Removes the node with this key, if there is one.
     pub fn remove<N: Nodes>(&mut self, nodes: &N, key: N::Key) -> Option<usize> {
-        let (rest, node) = remove(nodes, self.root, &|node| key.cmp(&nodes.key(node)))?;
-        self.root = rest.top;
+        let (path, node @ 1..) = self.search(nodes, key) else { return None };
+        // A node with two children cannot leave, so the next in order does, and then takes its place.
+        let (mut gap, mut leaving) = (path, node);
+        if nodes.links(node).child(LEFT) != 0 {
+            let mut side = RIGHT;
+            while let next @ 1.. = nodes.links(leaving).child(side) {
+                gap.push(side);
+                (leaving, side) = (next, LEFT);
+            }
+        }
+        let only_child = nodes.links(leaving).child(LEFT) | nodes.links(leaving).child(RIGHT);
+        let mut short = only_child == 0 && !nodes.links(leaving).is_red();
+        if only_child != 0 {
+            nodes.links(only_child).set_red(false);
+        }
+        self.put(nodes, gap, only_child);
+        if leaving != node {
+            for side in [LEFT, RIGHT] {
+                nodes.links(leaving).set_child(side, nodes.links(node).child(side));
+            }
+            nodes.links(leaving).set_red(nodes.links(node).is_red());
+            self.put(nodes, path, leaving);
+        }
+        while short && let Some(side) = gap.pop() {
+            short = self.even_out(nodes, gap, side);
+        }
         Some(node)
     }
 
@@ -58,6 +105,92 @@ impl Tree {
         let some = |node| (node != 0).then_some(node);
         core::iter::successors(some(self.root), |&node| some(nodes.links(node).child(side))).last()
     }
+
+    /// The path to a key's place, and the node there or zero.
+    #[inline]
+    fn search<N: Nodes>(&self, nodes: &N, key: N::Key) -> (Path, usize) {
+        let (mut path, mut node) = (Path::default(), self.root);
+        while node != 0 && nodes.key(node) != key {
+            let side = usize::from(key > nodes.key(node));
+            path.push(side);
+            node = nodes.links(node).child(side);
+        }
+        (path, node)
+    }
+
+    /// The node at the end of a path.
+    #[inline]
+    fn follow(&self, nodes: &impl Nodes, Path { mut sides, length }: Path) -> usize {
+        let mut node = self.root;
+        for _ in 0..length {
+            node = nodes.links(node).child(sides as usize & 1);
+            sides >>= 1;
+        }
+        node
+    }
+
+    /// Hangs a subtree at the end of a path.
+    #[inline]
+    fn put(&mut self, nodes: &impl Nodes, mut path: Path, top: usize) {
+        match path.pop() {
+            Some(side) => nodes.links(self.follow(nodes, path)).set_child(side, top),
+            None => self.root = top,
+        }
+    }
+
+    /// Mends the subtree at `path`, which has one black node too few on one side. Returns whether the
+    /// whole subtree now has one too few.
+    #[inline]
+    fn even_out(&mut self, nodes: &impl Nodes, mut path: Path, side: usize) -> bool {
+        let top = self.follow(nodes, path);
+        if red(nodes, nodes.links(top).child(1 - side)) {
+            let lifted = lift(nodes, top, 1 - side);
+            nodes.links(lifted).set_red(false);
+            nodes.links(top).set_red(true);
+            self.put(nodes, path, lifted);
+            path.push(side);
+        }
+        let (sibling, was_red) = (nodes.links(top).child(1 - side), nodes.links(top).is_red());
+        if !red(nodes, nodes.links(sibling).child(1 - side)) {
+            if !red(nodes, nodes.links(sibling).child(side)) {
+                nodes.links(sibling).set_red(true);
+                nodes.links(top).set_red(false);
+                return !was_red;
+            }
+            nodes.links(top).set_child(1 - side, lift(nodes, sibling, side));
+        }
+        let top = lift(nodes, top, 1 - side);
+        nodes.links(top).set_red(was_red);
+        for side in [LEFT, RIGHT] {
+            nodes.links(nodes.links(top).child(side)).set_red(false);
+        }
+        self.put(nodes, path, top);
+        false
+    }
+}
+
+/// The sides taken from the root, the first in the lowest bit. A tree's height is at most twice the
+/// logarithm of its size, so they always fit.
+#[derive(Clone, Copy, Default)]
+struct Path {
+    sides: u128,
+    length: u32,
+}
+
+impl Path {
+    #[inline]
+    fn push(&mut self, side: usize) {
+        self.sides |= (side as u128) << self.length;
+        self.length += 1;
+    }
+
+    #[inline]
+    fn pop(&mut self) -> Option<usize> {
+        self.length = self.length.checked_sub(1)?;
+        let side = self.sides >> self.length;
+        self.sides ^= side << self.length;
+        Some(side as usize)
+    }
 }
 
 fn red(nodes: &impl Nodes, node: usize) -> bool {
@@ -70,121 +203,6 @@ fn lift(nodes: &impl Nodes, top: usize, side: usize) -> usize {
     nodes.links(top).set_child(side, nodes.links(child).child(1 - side));
     nodes.links(child).set_child(1 - side, top);
     child
-}
-
-/// Returns the subtree's new top, which may be red with a red child.
-fn insert<N: Nodes>(nodes: &N, top: usize, node: usize, key: N::Key) -> usize {
-    if top == 0 {
-        return node;
-    }
-    let side = usize::from(key > nodes.key(top));
-    let child = insert(nodes, nodes.links(top).child(side), node, key);
-    nodes.links(top).set_child(side, child);
-    if !nodes.links(child).is_red() {
-        return top;
-    }
-    let inner_is_red = red(nodes, nodes.links(child).child(1 - side));
-    if !inner_is_red && !red(nodes, nodes.links(child).child(side)) {
-        return top;
-    }
-    nodes.links(top).set_red(true);
-    let other = nodes.links(top).child(1 - side);
-    if red(nodes, other) {
-        nodes.links(child).set_red(false);
-        nodes.links(other).set_red(false);
-        return top;
-    }
-    if inner_is_red {
-        let lifted = lift(nodes, child, 1 - side);
-        nodes.links(top).set_child(side, lifted);
-    }
-    let top = lift(nodes, top, side);
-    nodes.links(top).set_red(false);
-    top
-}
-
-/// A subtree after a removal.
-struct Rest {
-    top: usize,
-    /// Whether its paths have one black node fewer than before.
-    short: bool,
-}
-
-/// Removes the node that `steer` leads to, and returns it.
-fn remove(
-    nodes: &impl Nodes,
-    top: usize,
-    steer: &impl Fn(usize) -> Ordering,
-) -> Option<(Rest, usize)> {
-    if top == 0 {
-        return None;
-    }
-    let side = match steer(top) {
-        Ordering::Equal => return Some((unlink(nodes, top), top)),
-        order => usize::from(order.is_gt()),
-    };
-    let (rest, node) = remove(nodes, nodes.links(top).child(side), steer)?;
-    Some((attach(nodes, top, side, rest), node))
-}
-
-fn remove_first(nodes: &impl Nodes, top: usize) -> (Rest, usize) {
-    match nodes.links(top).child(LEFT) {
-        0 => (unlink(nodes, top), top),
-        left => {
-            let (rest, first) = remove_first(nodes, left);
-            (attach(nodes, top, LEFT, rest), first)
-        }
-    }
-}
-
-/// Takes `top` out of its own subtree.
-fn unlink(nodes: &impl Nodes, top: usize) -> Rest {
-    match (nodes.links(top).child(LEFT), nodes.links(top).child(RIGHT)) {
-        (0, 0) => Rest { top: 0, short: !nodes.links(top).is_red() },
-        (only, 0) | (0, only) => {
-            nodes.links(only).set_red(false);
-            Rest { top: only, short: false }
-        }
-        (left, right) => {
-            let (rest, successor) = remove_first(nodes, right);
-            nodes.links(successor).set_child(LEFT, left);
-            nodes.links(successor).set_red(nodes.links(top).is_red());
-            attach(nodes, successor, RIGHT, rest)
-        }
-    }
-}
-
-/// Makes `rest` a child of `top`, and evens out the black heights.
-fn attach(nodes: &impl Nodes, top: usize, side: usize, rest: Rest) -> Rest {
-    nodes.links(top).set_child(side, rest.top);
-    if !rest.short {
-        return Rest { top, short: false };
-    }
-    let (sibling, was_red) = (nodes.links(top).child(1 - side), nodes.links(top).is_red());
-    if nodes.links(sibling).is_red() {
-        lift(nodes, top, 1 - side);
-        nodes.links(sibling).set_red(false);
-        nodes.links(top).set_red(true);
-        let evened = attach(nodes, top, side, rest).top;
-        nodes.links(sibling).set_child(side, evened);
-        return Rest { top: sibling, short: false };
-    }
-    if !red(nodes, nodes.links(sibling).child(1 - side)) {
-        if !red(nodes, nodes.links(sibling).child(side)) {
-            nodes.links(sibling).set_red(true);
-            nodes.links(top).set_red(false);
-            return Rest { top, short: !was_red };
-        }
-        let lifted = lift(nodes, sibling, side);
-        nodes.links(top).set_child(1 - side, lifted);
-    }
-    let top = lift(nodes, top, 1 - side);
-    nodes.links(top).set_red(was_red);
-    for side in [LEFT, RIGHT] {
-        let child = nodes.links(top).child(side);
-        nodes.links(child).set_red(false);
-    }
-    Rest { top, short: false }
 }
 
 #[cfg(test)]
