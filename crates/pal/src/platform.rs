@@ -85,6 +85,14 @@ pub unsafe trait Platform: Send + Sync + Sized + 'static {
         self.reserve(size, align)
     }
 
+    /// Brings part of a [sparse](Self::reserve_sparse) reservation into core dumps after all, because
+    /// it is about to hold objects.
+    ///
+    /// # Safety
+    ///
+    /// The span must lie in one reservation.
+    unsafe fn include_in_dumps(&self, _start: NonNull<u8>, _size: usize) {}
+
     /// Ends a reservation. If the system refuses, the address space is lost.
     ///
     /// # Safety

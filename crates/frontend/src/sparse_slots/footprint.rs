@@ -41,6 +41,13 @@ impl Footprint {
         self.0.store(written.max(size).div_ceil(KIB).min(!WHOLE as usize) as u32 | flag, Relaxed);
     }
 
+    /// Notes that the slot has been purged. An untouched footprint stays out of memory.
+    pub fn reset(&self) {
+        if self.0.load(Relaxed) != 0 {
+            self.0.store(0, Relaxed);
+        }
+    }
+
     /// Notes that the whole slot was asked for only as room to grow.
     pub fn discount_headroom(&self) {
         self.0.store(self.0.load(Relaxed) & !WHOLE, Relaxed);

@@ -1,6 +1,6 @@
 //! The choices that tell one sparse heap from another, and the classes that follow from them.
 
-use super::footprint;
+use super::purge_mark;
 use core::marker::PhantomData;
 use rangeforge_ranges::Request;
 
@@ -77,10 +77,11 @@ impl<G: Geometry> Classes<G> {
         Capacity::Bytes(bytes) => bytes,
     };
 
-    /// The table serves up to this size. It leaves out the slots whose footprints must be kept.
+    /// The table serves up to this size. It leaves out the slots that may have a footprint or a
+    /// purge mark.
     const MAX_SMALL: usize = {
         let in_table = Self::GRANULE.saturating_mul(TABLE_LENGTH);
-        match Self::first_above(footprint::FROM - 1).checked_sub(1) {
+        match Self::first_above(purge_mark::ABOVE).checked_sub(1) {
             Some(class) if G::SIZES[class] < in_table => G::SIZES[class],
             Some(_) => in_table,
             None => 0,

@@ -5,6 +5,7 @@ mod footprint;
 mod geometry;
 mod layout;
 mod link;
+mod purge_mark;
 mod reservation;
 mod slab;
 
@@ -36,7 +37,8 @@ use slab::{Area, Slab};
 ///
 /// A slot of 64 KiB or more is purged beyond its object when an earlier one was far larger.
 /// Freed slots serve only their own slab. A trim purges the slabs that are empty, and in the others
-/// the free slots that are larger than a page.
+/// the free slots that are larger than a page. A core dump holds only the part of each slab that has
+/// been in use.
 ///
 /// ```
 /// # #[cfg(unix)] {
@@ -63,8 +65,8 @@ use slab::{Area, Slab};
 #[repr(C)]
 pub struct SparseSlots<C: Chain, G: Geometry, M: Pagemap = NoMap, P: Platform = Os> {
     is_reserved: AtomicBool,
-    /// Written once, under the chain's lock and before `is_reserved` is set.
-    reservation: UnsafeCell<Option<Reservation<G>>>,
+    /// Written only under the chain's lock and before `is_reserved` is set.
+    reservation: UnsafeCell<Reservation<G>>,
     /// How many threads have each area.
     tenants: [AtomicUsize; MAX_AREAS],
     /// Held while free lists are off their slabs, so that no report, `fork` or last try misses one.
@@ -94,7 +96,7 @@ impl<C: Chain, G: Geometry, M: Pagemap, P: Platform> SparseSlots<C, G, M, P> {
     #[inline(always)]
     fn reservation(&self) -> Option<&Reservation<G>> {
         // SAFETY: once the flag is set, the reservation is there and is never written again.
-        let reserved = || unsafe { (*self.reservation.get()).as_ref().unwrap_unchecked() };
+        let reserved = || unsafe { &*self.reservation.get() };
         self.is_reserved.load(Acquire).then(reserved)
     }
 
@@ -102,9 +104,8 @@ impl<C: Chain, G: Geometry, M: Pagemap, P: Platform> SparseSlots<C, G, M, P> {
     fn reserve(&self) -> Option<&Reservation<G>> {
         with_chain!(self, |chain| {
             if self.reservation().is_none() {
-                let reservation = Reservation::new(chain)?;
                 // SAFETY: this thread has the lock, and nobody reads before the flag is set.
-                unsafe { self.reservation.get().write(Some(reservation)) };
+                unsafe { &mut *self.reservation.get() }.set_up(chain)?;
                 self.is_reserved.store(true, Release);
             }
             self.reservation()
@@ -141,7 +142,7 @@ impl<C: Chain, G: Geometry, M: Pagemap, P: Platform> SparseSlots<C, G, M, P> {
         Classes::<G>::holding(size, align).find_map(|class| {
             let is_own = class < Classes::<G>::PER_AREA;
             let Area(slabs) = if is_own { own } else { self.reservation()?.areas().first()? };
-            slabs[class].take()
+            slabs[class].take(C::PROPERTIES.has(Traits::MAPPED).then(|| self.backend.platform()))
         })
     }
 
@@ -234,7 +235,7 @@ unsafe impl<C: Chain, G: Geometry, M: Pagemap, P: Platform> Frontend for SparseS
         );
         Self {
             is_reserved: AtomicBool::new(false),
-            reservation: UnsafeCell::new(None),
+            reservation: UnsafeCell::new(Reservation::EMPTY),
             tenants: [const { AtomicUsize::new(0) }; MAX_AREAS],
             sweeping: Lock::new(()),
             direct: DirectMaps::new(),

@@ -1,15 +1,19 @@
 //! The one span that holds every slab.
 
 use super::geometry::{Classes, Geometry, MAX_CLASSES};
-use super::layout::Layout;
+use super::layout::{Layout, Scale};
 use super::slab::{Area, Slab};
 use core::ptr::NonNull;
-use rangeforge_ranges::{Hints, Parent, Request, Span};
+use rangeforge_ranges::{Hints, MIB, Parent, Request, Span};
 
 /// A heap that cannot have all that it wants takes at most one part in this many of what it could.
 const SHARE_WHEN_REFUSED: usize = 4;
 /// Growers do not jump to a slab that has been cut to fewer slots.
 const SLOTS_FOR_GROWERS: usize = 1024;
+
+/// A smaller reservation may be cut from a range's refill, whose rest then holds other objects. Those
+/// must not be left out of core dumps, so it is not asked for as sparse.
+const LEAST_SPARSE: usize = 256 * MIB;
 
 #[repr(C)]
 pub(super) struct Reservation<G> {
@@ -25,12 +29,24 @@ pub(super) struct Reservation<G> {
 }
 
 impl<G: Geometry> Reservation<G> {
-    /// Gets the span, scaled down if need be, and sets up its slabs.
-    pub fn new(chain: &mut impl Parent) -> Option<Self> {
-        let (span, layout) = reserve::<G>(chain)?;
-        let variables = span.start.cast::<Area<G>>();
-        for area in 0..layout.areas {
-            let slab = |class: usize| match layout.slots_in(area, class) {
+    pub const EMPTY: Self = Self {
+        slots_start: 0,
+        slots_length: 0,
+        stride_shift: 0,
+        variables: NonNull::dangling(),
+        layout: Layout::EMPTY,
+        sparse_bytes: 0,
+    };
+
+    /// Gets the span, scaled down if need be, and sets up its slabs. After a failure it is of no use,
+    /// except to try again.
+    pub fn set_up(&mut self, chain: &mut impl Parent) -> Option<()> {
+        let span = reserve(&mut self.layout, chain)?;
+        let layout = &self.layout;
+        self.variables = span.start.cast();
+        for index in 0..layout.scale.areas * MAX_CLASSES {
+            let (area, class) = (index / MAX_CLASSES, index % MAX_CLASSES);
+            let slab = match layout.slots_in(area, class) {
                 // SAFETY: a slab without slots touches no memory.
                 0 => unsafe { Slab::new(Span::EMPTY, Classes::<G>::LARGEST, 0) },
                 slots => {
@@ -41,23 +57,20 @@ impl<G: Geometry> Reservation<G> {
                     unsafe { Slab::new(own.split_at(slots * size).0, size, links) }
                 }
             };
-            // SAFETY: the span is committed, and starts with room for the areas.
-            unsafe { variables.add(area).write(Area(core::array::from_fn(slab))) };
+            // SAFETY: the span is committed, and starts with room for the areas: arrays of slabs.
+            unsafe { self.variables.cast::<Slab<G>>().add(index).write(slab) };
         }
-        Some(Self {
-            slots_start: span.address() + layout.slots.start,
-            slots_length: layout.size - layout.slots.start,
-            stride_shift: layout.slab_limit.ilog2(),
-            variables,
-            sparse_bytes: span.size - layout.links.start,
-            layout,
-        })
+        self.slots_start = span.address() + layout.slots.start;
+        self.slots_length = layout.size - layout.slots.start;
+        self.stride_shift = layout.scale.slab_limit.ilog2();
+        self.sparse_bytes = span.size - layout.links.start;
+        Some(())
     }
 
     #[inline(always)]
     pub fn areas(&self) -> &[Area<G>] {
         // SAFETY: `new` wrote them, and they change only through atomics.
-        unsafe { core::slice::from_raw_parts(self.variables.as_ptr(), self.layout.areas) }
+        unsafe { core::slice::from_raw_parts(self.variables.as_ptr(), self.layout.scale.areas) }
     }
 
     /// Every slab that has slots, with its class.
@@ -93,7 +106,7 @@ impl<G: Geometry> Reservation<G> {
     pub fn grown(&self, size: usize) -> usize {
         // In a scaled-down heap a jump would soon mean a direct map of that size for each grower.
         let has_room = |slot: &usize| {
-            let limit = self.layout.slab_limit;
+            let limit = self.layout.scale.slab_limit;
             limit == Classes::<G>::WIDEST || limit / SLOTS_FOR_GROWERS >= *slot
         };
         let jump = G::GROWER_SIZES.iter().copied().find(|&slot| slot >= size);
@@ -101,22 +114,37 @@ impl<G: Geometry> Reservation<G> {
     }
 }
 
-fn reserve<G: Geometry>(chain: &mut impl Parent) -> Option<(Span, Layout<G>)> {
-    let largest = |chain: &mut _, first: Layout<G>| {
-        core::iter::successors(Some(first), Layout::halved).find_map(|layout| {
-            let request = Request::new(layout.size, layout.align).with(Hints::SPARSE);
-            Some((Parent::alloc(chain, request)?, layout))
-        })
-    };
-    let (span, granted) = largest(chain, Layout::whole())?;
-    if granted.size == Layout::<G>::whole().size {
-        return Some((span, granted));
+/// Gets a span, and leaves the layout at its scale.
+fn reserve<G: Geometry>(layout: &mut Layout<G>, chain: &mut impl Parent) -> Option<Span> {
+    let span = largest_from(Scale::whole::<G>(), layout, chain)?;
+    let (granted, share) = (layout.scale, layout.size / SHARE_WHEN_REFUSED);
+    if granted == Scale::whole::<G>() {
+        return Some(span);
     }
     // Address space is scarce, and direct maps and the rest of the program need some too.
-    let share = core::iter::successors(granted.halved(), Layout::halved)
-        .find(|layout| layout.size <= granted.size / SHARE_WHEN_REFUSED);
-    let Some(share) = share else { return Some((span, granted)) };
+    while layout.size > share {
+        let Some(smaller) = layout.scale.halved() else {
+            layout.set_scale(granted);
+            return Some(span);
+        };
+        layout.set_scale(smaller);
+    }
     // SAFETY: the span is as the chain gave it.
     unsafe { chain.dealloc(span) };
-    largest(chain, share)
+    largest_from(layout.scale, layout, chain)
+}
+
+fn largest_from<G: Geometry>(
+    mut scale: Scale,
+    layout: &mut Layout<G>,
+    chain: &mut impl Parent,
+) -> Option<Span> {
+    loop {
+        layout.set_scale(scale);
+        let hints = if layout.size >= LEAST_SPARSE { Hints::SPARSE } else { Hints::SMALL_PAGES };
+        if let Some(span) = chain.alloc(Request::new(layout.size, layout.align).with(hints)) {
+            return Some(span);
+        }
+        scale = scale.halved()?;
+    }
 }

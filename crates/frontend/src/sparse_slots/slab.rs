@@ -2,7 +2,7 @@
 
 use super::footprint::{self, Footprint};
 use super::geometry::{Classes, Geometry, MAX_CLASSES};
-use super::link;
+use super::{link, purge_mark};
 use crate::ClassFigures;
 use crate::tagged_stack::{Links, Node, TaggedStack};
 use core::marker::PhantomData;
@@ -10,7 +10,10 @@ use core::ptr::{self, NonNull};
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use rangeforge_pal::Platform;
-use rangeforge_ranges::{Parent, Span};
+use rangeforge_ranges::{KIB, Parent, Span};
+
+/// The first part of a slab to enter core dumps. Each later one doubles it, so the calls are few.
+const FIRST_DUMPED: usize = 256 * KIB;
 
 /// The slabs that a thread allocates from, by class. All zero, it has no slots.
 #[repr(transparent)]
@@ -33,6 +36,8 @@ pub(super) struct Slab<G> {
     clean_from: AtomicU32,
     /// The highest `ever_allocated` that a trim has undone.
     high_water: AtomicU32,
+    /// The slots below this are in core dumps.
+    dumped: AtomicU32,
     geometry: PhantomData<fn() -> G>,
 }
 
@@ -60,6 +65,7 @@ impl<G: Geometry> Slab<G> {
             ever_allocated: AtomicU32::new(0),
             clean_from: AtomicU32::new(if span.zeroed { 0 } else { slots }),
             high_water: AtomicU32::new(0),
+            dumped: AtomicU32::new(0),
             geometry: PhantomData,
         }
     }
@@ -69,24 +75,49 @@ impl<G: Geometry> Slab<G> {
         self.size
     }
 
-    /// Takes the slot that was freed last. An empty list is only read.
+    /// Takes the slot that was freed last. An empty list is only read. It leaves any purge mark.
     #[inline(always)]
     pub fn pop(&self) -> Option<NonNull<u8>> {
         // SAFETY: a listed node is a slot, and no slot lies at address zero.
         self.free.pop(self).map(|node| unsafe { NonNull::new_unchecked(self.slot(node)) })
     }
 
-    /// Takes a freed slot, or else a new one, which may be known to be zero.
+    /// Takes a freed slot, or else a new one, which may be known to be zero. `platform` is the one
+    /// that reserved the slab, if any did.
     #[inline]
-    pub fn take(&self) -> Option<Span> {
-        if let Some(slot) = self.pop() {
-            return Some(Span::new(slot, self.size));
+    pub fn take(&self, platform: Option<&impl Platform>) -> Option<Span> {
+        let freed = self.pop().map(|slot| Span::new(slot, self.size));
+        let slot = freed.or_else(|| self.take_new(platform))?;
+        if self.size > purge_mark::ABOVE && !slot.zeroed {
+            // SAFETY: the slot is ours, and large enough.
+            unsafe { purge_mark::set(slot, false) };
         }
+        Some(slot)
+    }
+
+    #[inline]
+    fn take_new(&self, platform: Option<&impl Platform>) -> Option<Span> {
         let next = |count| (count < self.slots).then(|| count + 1);
         // Acquire, for `restart` has purged what it hands out again.
         let index = self.ever_allocated.fetch_update(Acquire, Relaxed, next).ok()?;
-        let slot = Span::at(self.start() + index as usize * self.size, self.size);
-        Some(slot.with_zeroed(index >= self.clean_from.load(Relaxed)))
+        if let Some(platform) = platform
+            && index >= self.dumped.load(Relaxed)
+        {
+            self.dump_beyond(index, platform);
+        }
+        Some(self.slot_number(index).with_zeroed(index >= self.clean_from.load(Relaxed)))
+    }
+
+    /// Brings the slots up to this one, and as many again, into core dumps. Threads may do so at once.
+    #[cold]
+    fn dump_beyond(&self, index: u32, platform: &impl Platform) {
+        let slots = (2 * index as usize + 1).max(FIRST_DUMPED / self.size).min(self.slots as usize);
+        let page = platform.page_size();
+        let start = self.start() & !(page - 1);
+        let end = (self.start() + slots * self.size).next_multiple_of(page);
+        // SAFETY: a reservation is whole pages, so these lie in the slab's.
+        unsafe { platform.include_in_dumps(Span::at(start, end - start).start, end - start) };
+        self.dumped.fetch_max(slots as u32, Relaxed);
     }
 
     /// # Safety
@@ -113,8 +144,7 @@ impl<G: Geometry> Slab<G> {
     /// The slot around an address, if it was ever allocated.
     pub fn slot_around(&self, address: usize) -> Option<Span> {
         let index = address.checked_sub(self.start())? / self.size;
-        (index < self.ever_allocated.load(Relaxed) as usize)
-            .then(|| Span::at(self.start() + index * self.size, self.size))
+        (index < self.ever_allocated.load(Relaxed) as usize).then(|| self.slot_number(index as u32))
     }
 
     /// The slab's figures, and the most bytes that it has held. Not to be run beside a `trim`.
@@ -138,14 +168,27 @@ impl<G: Geometry> Slab<G> {
             // SAFETY: every slot that was ever allocated is on the list, and no more can be.
             return unsafe { self.restart(list.length, chain) };
         }
-        if self.size > chain.platform().page_size() {
+        if self.size > chain.platform().page_size().max(purge_mark::ABOVE) {
             for node in self.nodes_from(list.first) {
-                let slot = Span::at(self.slot(node).addr(), self.size);
                 // SAFETY: the slot is free, and off the list no other thread can take it.
-                unsafe { slot.split_at(link::SIZE).1.purge(chain) };
+                unsafe { self.purge_once(Span::at(self.slot(node).addr(), self.size), chain) };
             }
         }
         self.free.push_chain(self, list.first, list.last);
+    }
+
+    /// # Safety
+    ///
+    /// The slot must be the caller's, free, and large enough for a purge mark.
+    unsafe fn purge_once(&self, slot: Span, chain: &impl Parent) {
+        let pages = slot.split_at(purge_mark::END).1.whole_pages(chain.platform().page_size());
+        // SAFETY: the slot is the caller's, and these pages hold neither its link nor its mark.
+        unsafe {
+            if !purge_mark::is_set(slot) && pages.purge(chain).zeroed {
+                purge_mark::set(slot, true);
+                self.footprint(slot.address()).inspect(|footprint| footprint.reset());
+            }
+        }
     }
 
     /// # Safety
@@ -161,6 +204,9 @@ impl<G: Geometry> Slab<G> {
         };
         if !slots.zeroed {
             self.clean_from.fetch_max(used, Relaxed);
+        } else {
+            let footprint = |index| self.footprint(self.slot_number(index).address());
+            (0..used).map_while(footprint).for_each(Footprint::reset);
         }
         self.high_water.fetch_max(used, Relaxed);
         self.ever_allocated.store(0, Release);
@@ -188,6 +234,11 @@ impl<G: Geometry> Slab<G> {
     #[inline(always)]
     pub fn start(&self) -> usize {
         self.origin.wrapping_add(self.step())
+    }
+
+    #[inline(always)]
+    fn slot_number(&self, index: u32) -> Span {
+        Span::at(self.start() + index as usize * self.size, self.size)
     }
 
     #[inline(always)]

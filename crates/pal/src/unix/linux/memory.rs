@@ -43,6 +43,11 @@ unsafe impl Platform for Os {
         Some(start)
     }
 
+    unsafe fn include_in_dumps(&self, start: NonNull<u8>, size: usize) {
+        // SAFETY: the pages are the caller's, and the advice changes no contents.
+        unsafe { advise(start, size, libc::MADV_DODUMP) };
+    }
+
     unsafe fn release(&self, start: NonNull<u8>, size: usize) {
         // SAFETY: the caller gives the reservation up.
         unsafe {
