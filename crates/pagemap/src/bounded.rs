@@ -79,7 +79,7 @@ unsafe impl<const CHUNK: usize> Pagemap for BoundedMap<CHUNK> {
         first - start
     }
 
-    fn register(&self, _: &impl Platform, start: usize, size: usize) -> bool {
+    unsafe fn register(&self, _: &impl Platform, start: usize, size: usize) -> bool {
         self.covers(start) && self.covers(start.saturating_add(size.saturating_sub(1)))
     }
 
@@ -91,7 +91,7 @@ unsafe impl<const CHUNK: usize> Pagemap for BoundedMap<CHUNK> {
     }
 
     #[inline]
-    fn try_entry(&self, address: usize) -> Option<&MetaEntry> {
+    unsafe fn find_entry(&self, address: usize) -> Option<&MetaEntry> {
         // SAFETY: every covered chunk's entry is readable, registered or not.
         self.covers(address).then(|| unsafe { self.entry(address) })
     }

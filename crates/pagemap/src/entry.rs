@@ -30,6 +30,42 @@ pub struct MetaEntry {
 const_assert_eq!(size_of::<MetaEntry>(), 2 * size_of::<usize>());
 const_assert_eq!(memoffset::offset_of!(MetaEntry, tag), size_of::<usize>());
 
+/// An entry that can only be read, which is all that safe code gets of a map.
+///
+/// ```
+/// use rangeforge_pagemap::{NoMap, Pagemap};
+///
+/// assert_eq!(NoMap.try_entry(1 << 20).map(|entry| entry.get()), None);
+/// ```
+///
+/// ```compile_fail,E0599
+/// use rangeforge_pagemap::{Entry, NoMap, Pagemap};
+///
+/// NoMap.try_entry(1 << 20).map(|entry| entry.set(Entry::Foreign));
+/// ```
+#[derive(Clone, Copy, Debug)]
+pub struct EntryView<'a>(pub(crate) &'a MetaEntry);
+
+impl EntryView<'_> {
+    /// See [`MetaEntry::get`].
+    #[inline(always)]
+    pub fn get(self) -> Entry {
+        self.0.get()
+    }
+
+    /// See [`MetaEntry::class_byte`].
+    #[inline(always)]
+    pub fn class_byte(self) -> u8 {
+        self.0.class_byte()
+    }
+
+    /// See [`MetaEntry::boundary`].
+    #[inline(always)]
+    pub fn boundary(self) -> Boundary {
+        self.0.boundary()
+    }
+}
+
 /// A decoded [`MetaEntry`]. Addresses are integers whose provenance has been exposed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]

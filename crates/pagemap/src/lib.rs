@@ -24,7 +24,7 @@ mod whole;
 
 pub use bounded::BoundedMap;
 #[doc(hidden)]
-pub use entry::{Boundary, Entry, MetaEntry, Node};
+pub use entry::{Boundary, Entry, EntryView, MetaEntry, Node};
 pub use flat::FlatMap;
 pub use map::Pagemap;
 pub use no_map::NoMap;

@@ -1,6 +1,6 @@
 //! The trait behind every map.
 
-use crate::{Entry, MetaEntry};
+use crate::{Entry, EntryView, MetaEntry};
 use core::ops::Range;
 use core::ptr::NonNull;
 use rangeforge_pal::{Features, MAX_PAGE_SIZE, Platform};
@@ -23,9 +23,6 @@ pub(crate) const fn check_chunk(chunk: usize) {
 /// The entry of null, in a map that has no memory for it yet.
 pub(crate) static FOREIGN: MetaEntry = MetaEntry::new();
 
-/// A shorter run of entries is not worth a system call, and the faults of its next use.
-const LEAST_PURGED: usize = 64 << 10;
-
 /// The numbers of a span's chunks, unless it holds null or ends beyond the address space.
 pub(crate) fn chunks_of<const CHUNK: usize>(start: usize, size: usize) -> Option<Range<usize>> {
     let chunks = start / CHUNK..start / CHUNK + size / CHUNK;
@@ -45,7 +42,7 @@ pub(crate) fn split_at_multiples(
     })
 }
 
-/// Gives back the whole pages within a long run of entries or class bytes, which leaves those zero.
+/// Gives back the whole pages within a run of entries or class bytes, which leaves those zero.
 ///
 /// # Safety
 ///
@@ -54,7 +51,7 @@ pub(crate) unsafe fn purge_within<T>(platform: &impl Platform, first: NonNull<T>
     let page = platform.page_size();
     let before = first.addr().get().wrapping_neg() & (page - 1);
     let size = (count * size_of::<T>()).saturating_sub(before) & !(page - 1);
-    if size < LEAST_PURGED {
+    if size == 0 {
         return;
     }
     // SAFETY: these pages hold nothing but the caller's run, and any bytes make valid entries.
@@ -95,6 +92,10 @@ pub unsafe trait Pagemap: Sealed + Send + Sync + Sized + 'static {
     /// Whether the map lies in a fixed region, and covers nothing else.
     #[doc(hidden)]
     const IN_REGION: bool = false;
+    /// The fewest chunks for which [`purge`](Self::purge) does anything. Their entries fill 64 KiB,
+    /// and less is not worth a system call and the faults of its next use.
+    #[doc(hidden)]
+    const LEAST_PURGED: usize = MAX_PAGE_SIZE / size_of::<MetaEntry>();
 
     /// Offers the map a fixed region, before any of it is registered. Returns how many bytes at the
     /// start, at most `size`, are not to be handed out.
@@ -107,28 +108,42 @@ pub unsafe trait Pagemap: Sealed + Send + Sync + Sized + 'static {
         0
     }
 
-    /// Makes entries exist for a span of whole chunks that is not registered yet. Threads may call
-    /// this at once. Failure changes nothing.
+    /// Makes entries exist for a span of whole chunks. Threads may call this at once. Failure changes
+    /// nothing.
+    ///
+    /// # Safety
+    ///
+    /// No chunk of the span may be registered. The map must always be given the same platform, which
+    /// must outlive its use.
     #[doc(hidden)]
-    fn register(&self, platform: &impl Platform, start: usize, size: usize) -> bool;
+    unsafe fn register(&self, platform: &impl Platform, start: usize, size: usize) -> bool;
 
     /// Sets aside what a span of up to `size` bytes needs, wherever the platform puts it. After
     /// success the caller owes one [`register_prepared`](Self::register_prepared).
+    ///
+    /// # Safety
+    ///
+    /// The platform must be as for [`register`](Self::register).
     #[doc(hidden)]
-    fn prepare(&self, _platform: &impl Platform, _size: usize) -> bool {
+    unsafe fn prepare(&self, _platform: &impl Platform, _size: usize) -> bool {
         false
     }
 
     /// Registers a span, without fail, from what was set aside for `prepared` bytes.
+    ///
+    /// # Safety
+    ///
+    /// As for [`register`](Self::register), and the caller must owe this call.
     #[doc(hidden)]
-    fn register_prepared(
+    unsafe fn register_prepared(
         &self,
         platform: &impl Platform,
         _prepared: usize,
         start: usize,
         size: usize,
     ) {
-        self.register(platform, start, size);
+        // SAFETY: the caller's promise covers it.
+        unsafe { self.register(platform, start, size) };
     }
 
     /// Tells the map that a span's entries are no longer needed.
@@ -139,11 +154,22 @@ pub unsafe trait Pagemap: Sealed + Send + Sync + Sized + 'static {
     #[doc(hidden)]
     unsafe fn unregister(&self, _platform: &impl Platform, _start: usize, _size: usize) {}
 
+    /// Lets the map give back the memory that describes a span, which stays registered. Any of its
+    /// entries may become foreign.
+    ///
+    /// # Safety
+    ///
+    /// The span must be registered and the caller's. Its entries must hold no boundary, no range's
+    /// books and no owner.
+    #[doc(hidden)]
+    unsafe fn purge(&self, _platform: &impl Platform, _start: usize, _size: usize) {}
+
     /// The entry of an address, without checks: this is on the path of every `free`.
     ///
     /// # Safety
     ///
-    /// The address must be registered, or zero. Zero gives a foreign entry that must not be changed.
+    /// The address must be registered, or zero. Only the chunk's owner may change the entry, and
+    /// zero has none.
     #[doc(hidden)]
     unsafe fn entry(&self, address: usize) -> &MetaEntry;
 
@@ -171,7 +197,7 @@ pub unsafe trait Pagemap: Sealed + Send + Sync + Sized + 'static {
     #[doc(hidden)]
     #[inline(always)]
     unsafe fn class(&self, address: usize) -> u8 {
-        let byte = self.try_entry(address).map_or(0, MetaEntry::class_byte);
+        let byte = self.try_entry(address).map_or(0, EntryView::class_byte);
         if byte <= MetaEntry::MAX_CLASS { byte } else { 0 }
     }
 
@@ -189,14 +215,25 @@ pub unsafe trait Pagemap: Sealed + Send + Sync + Sized + 'static {
     ///
     /// Unless the address stays registered, a map that recycles its memory may give the entry to
     /// another chunk at any time. [`get`](Self::get) is not misled by that.
+    ///
+    /// # Safety
+    ///
+    /// Only the owner of a registered chunk may change its entry.
     #[doc(hidden)]
-    fn try_entry(&self, address: usize) -> Option<&MetaEntry>;
+    unsafe fn find_entry(&self, address: usize) -> Option<&MetaEntry>;
 
-    /// Like [`try_entry`](Self::try_entry) and perhaps faster, but an address that is not registered
-    /// may get another's entry.
+    /// Like [`find_entry`](Self::find_entry), but only to read.
     #[doc(hidden)]
     #[inline(always)]
-    fn probe(&self, address: usize) -> Option<&MetaEntry> {
+    fn try_entry(&self, address: usize) -> Option<EntryView<'_>> {
+        // SAFETY: nothing can be changed through a view.
+        unsafe { self.find_entry(address) }.map(EntryView)
+    }
+
+    /// The same as [`try_entry`](Self::try_entry).
+    #[doc(hidden)]
+    #[inline(always)]
+    fn probe(&self, address: usize) -> Option<EntryView<'_>> {
         self.try_entry(address)
     }
 
@@ -204,7 +241,7 @@ pub unsafe trait Pagemap: Sealed + Send + Sync + Sized + 'static {
     #[doc(hidden)]
     #[inline]
     fn get(&self, address: usize) -> Entry {
-        self.try_entry(address).map_or(Entry::Foreign, MetaEntry::get)
+        self.try_entry(address).map_or(Entry::Foreign, EntryView::get)
     }
 
     /// Takes the map's locks before `fork`, after those of every range that registers spans.

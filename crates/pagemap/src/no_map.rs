@@ -27,7 +27,7 @@ unsafe impl Pagemap for NoMap {
     const HAS_ENTRIES: bool = false;
     const NEW: Self = Self;
 
-    fn register(&self, _: &impl Platform, _: usize, _: usize) -> bool {
+    unsafe fn register(&self, _: &impl Platform, _: usize, _: usize) -> bool {
         false
     }
 
@@ -35,7 +35,7 @@ unsafe impl Pagemap for NoMap {
         &FOREIGN
     }
 
-    fn try_entry(&self, _: usize) -> Option<&MetaEntry> {
+    unsafe fn find_entry(&self, _: usize) -> Option<&MetaEntry> {
         None
     }
 

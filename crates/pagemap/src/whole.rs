@@ -69,22 +69,24 @@ unsafe impl<const CHUNK: usize> Pagemap for WholeMap<CHUNK> {
         choice: Lock::new(()),
     };
 
-    fn register(&self, platform: &impl Platform, start: usize, size: usize) -> bool {
+    unsafe fn register(&self, platform: &impl Platform, start: usize, size: usize) -> bool {
         chunks_of::<CHUNK>(start, size).is_some()
             && self.choice.with(|()| {
                 self.choose(platform);
-                self.is_whole() || self.fallback.register(platform, start, size)
+                // SAFETY: the caller's promise is the same.
+                self.is_whole() || unsafe { self.fallback.register(platform, start, size) }
             })
     }
 
-    fn prepare(&self, platform: &impl Platform, size: usize) -> bool {
+    unsafe fn prepare(&self, platform: &impl Platform, size: usize) -> bool {
         self.choice.with(|()| {
             self.choose(platform);
-            self.is_whole() || self.fallback.prepare(platform, size)
+            // SAFETY: the caller's promise is the same.
+            self.is_whole() || unsafe { self.fallback.prepare(platform, size) }
         })
     }
 
-    fn register_prepared(
+    unsafe fn register_prepared(
         &self,
         platform: &impl Platform,
         prepared: usize,
@@ -92,18 +94,27 @@ unsafe impl<const CHUNK: usize> Pagemap for WholeMap<CHUNK> {
         size: usize,
     ) {
         if !self.is_whole() {
-            self.fallback.register_prepared(platform, prepared, start, size);
+            // SAFETY: `prepare` went to the fallback too.
+            unsafe { self.fallback.register_prepared(platform, prepared, start, size) };
         }
     }
 
     unsafe fn unregister(&self, platform: &impl Platform, start: usize, size: usize) {
+        // SAFETY: the caller is done with the span's entries. Arrays stay, so there is no more to do.
+        unsafe { self.purge(platform, start, size) }
+    }
+
+    unsafe fn purge(&self, platform: &impl Platform, start: usize, size: usize) {
+        if size / CHUNK < Self::LEAST_PURGED {
+            return;
+        }
         // SAFETY: the span is registered, and the caller is done with its entries.
         unsafe {
             if self.is_whole() {
                 let first = self.entries.load(Relaxed).add(start / CHUNK);
                 purge_within(platform, NonNull::new_unchecked(first), size / CHUNK);
             } else {
-                self.fallback.unregister(platform, start, size);
+                self.fallback.purge(platform, start, size);
             }
         }
     }
@@ -125,9 +136,10 @@ unsafe impl<const CHUNK: usize> Pagemap for WholeMap<CHUNK> {
     }
 
     #[inline]
-    fn try_entry(&self, address: usize) -> Option<&MetaEntry> {
+    unsafe fn find_entry(&self, address: usize) -> Option<&MetaEntry> {
         if !self.is_whole() {
-            return self.fallback.try_entry(address);
+            // SAFETY: the caller's promise is the same.
+            return unsafe { self.fallback.find_entry(address) };
         }
         // SAFETY: every entry of the array is readable, registered or not.
         (address / CHUNK < Self::ALL_CHUNKS)

@@ -104,7 +104,7 @@ impl<C: Chain, M: Pagemap, P: Platform> BoundaryTags<C, M, P> {
     /// An address of this heap's must be that of a live object.
     #[inline(always)]
     unsafe fn list_at(&self, address: usize) -> usize {
-        match self.backend.map().try_entry(address).map_or(0, MetaEntry::class_byte) {
+        match self.backend.map().try_entry(address).map_or(0, |entry| entry.class_byte()) {
             // SAFETY: the entry says that the object is a block.
             BLOCKS => block_list(unsafe { Block::of(address) }.size()),
             class => class.into(),

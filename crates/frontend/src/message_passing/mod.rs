@@ -80,7 +80,8 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> MessagePassing<C, S, M, P> {
     unsafe fn entry_to_free(&self, object: *mut u8) -> Option<&MetaEntry> {
         let map = self.backend.map();
         if Self::CHECKS {
-            map.probe(object.addr())
+            // SAFETY: the entry is only read.
+            unsafe { map.find_entry(object.addr()) }
         } else {
             // SAFETY: null and live objects have entries.
             Some(unsafe { map.quick_entry(object.addr()) })

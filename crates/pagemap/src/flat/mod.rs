@@ -194,11 +194,11 @@ unsafe impl<const CHUNK: usize> Pagemap for FlatMap<CHUNK> {
         }
     };
 
-    fn register(&self, platform: &impl Platform, start: usize, size: usize) -> bool {
+    unsafe fn register(&self, platform: &impl Platform, start: usize, size: usize) -> bool {
         self.growth.with(|growth| self.cover(growth, platform, start, size)).is_some()
     }
 
-    fn prepare(&self, platform: &impl Platform, size: usize) -> bool {
+    unsafe fn prepare(&self, platform: &impl Platform, size: usize) -> bool {
         let arrays = Self::most_arrays(size);
         arrays <= MAX_PREPARED
             && self.growth.with(|Growth { spares, .. }| {
@@ -209,7 +209,7 @@ unsafe impl<const CHUNK: usize> Pagemap for FlatMap<CHUNK> {
             })
     }
 
-    fn register_prepared(
+    unsafe fn register_prepared(
         &self,
         platform: &impl Platform,
         prepared: usize,
@@ -225,6 +225,14 @@ unsafe impl<const CHUNK: usize> Pagemap for FlatMap<CHUNK> {
     }
 
     unsafe fn unregister(&self, platform: &impl Platform, start: usize, size: usize) {
+        // SAFETY: the caller is done with the span's entries. Arrays stay, so there is no more to do.
+        unsafe { self.purge(platform, start, size) }
+    }
+
+    unsafe fn purge(&self, platform: &impl Platform, start: usize, size: usize) {
+        if size / CHUNK < Self::LEAST_PURGED {
+            return;
+        }
         for (array, address, chunks) in self.parts(start, size) {
             // SAFETY: the caller is done with the part's class bytes and entries.
             unsafe {
@@ -236,11 +244,12 @@ unsafe impl<const CHUNK: usize> Pagemap for FlatMap<CHUNK> {
 
     #[inline(always)]
     unsafe fn entry(&self, address: usize) -> &MetaEntry {
-        self.try_entry(address).unwrap_or(&FOREIGN)
+        // SAFETY: the caller changes only its own entries.
+        unsafe { self.find_entry(address) }.unwrap_or(&FOREIGN)
     }
 
     #[inline(always)]
-    fn try_entry(&self, address: usize) -> Option<&MetaEntry> {
+    unsafe fn find_entry(&self, address: usize) -> Option<&MetaEntry> {
         // SAFETY: every entry of an array is readable, registered or not.
         self.array(address / STRETCH)
             .map(|array| unsafe { Self::entry_in(array, address).as_ref() })

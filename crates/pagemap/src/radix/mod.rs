@@ -3,7 +3,7 @@
 mod store;
 
 use crate::map::{ADDRESS_BITS, FOREIGN, check_chunk, chunks_of, split_at_multiples};
-use crate::{Entry, MetaEntry, Pagemap};
+use crate::{Entry, EntryView, MetaEntry, Pagemap};
 use core::ops::Range;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -203,17 +203,17 @@ unsafe impl<const CHUNK: usize> Pagemap for RadixMap<CHUNK> {
         Self { root, retired: AtomicUsize::new(0), store: Lock::new(store) }
     };
 
-    fn register(&self, platform: &impl Platform, start: usize, size: usize) -> bool {
+    unsafe fn register(&self, platform: &impl Platform, start: usize, size: usize) -> bool {
         self.store.with(|store| self.add_span(store, platform, start, size))
     }
 
-    fn prepare(&self, platform: &impl Platform, size: usize) -> bool {
+    unsafe fn prepare(&self, platform: &impl Platform, size: usize) -> bool {
         let nodes = Self::most_nodes(size);
         nodes[Level::Leaf as usize] <= MAX_PREPARED
             && self.store.with(|store| store.set_aside(platform, nodes))
     }
 
-    fn register_prepared(
+    unsafe fn register_prepared(
         &self,
         platform: &impl Platform,
         prepared: usize,
@@ -247,7 +247,7 @@ unsafe impl<const CHUNK: usize> Pagemap for RadixMap<CHUNK> {
     }
 
     #[inline]
-    fn try_entry(&self, address: usize) -> Option<&MetaEntry> {
+    unsafe fn find_entry(&self, address: usize) -> Option<&MetaEntry> {
         let [top, middle, leaf] = Self::path(address / CHUNK);
         let branches = NonNull::new(self.root.get(top)?.node.load(Acquire))
             .filter(|branches| !ptr::eq(branches.as_ptr(), &NULL_MIDDLE))?;
@@ -263,7 +263,7 @@ unsafe impl<const CHUNK: usize> Pagemap for RadixMap<CHUNK> {
     fn get(&self, address: usize) -> Entry {
         loop {
             let retired = self.retired.load(Acquire);
-            let entry = self.try_entry(address).map_or(Entry::Foreign, MetaEntry::get);
+            let entry = self.try_entry(address).map_or(Entry::Foreign, EntryView::get);
             fence(Acquire);
             if self.retired.load(Relaxed) == retired {
                 return entry;

@@ -1,3 +1,4 @@
+use crate::own::OwnMap;
 use core::ptr::NonNull;
 use rangeforge_pagemap::{BoundedMap, Entry, Pagemap};
 use rangeforge_pal::Bare;
@@ -17,15 +18,15 @@ fn every_chunk_after_the_array_has_an_entry_of_its_own_inside_the_array() {
         let (start, chunks) = (region.addr().get(), (size - taken) / CHUNK);
         let first = start + taken;
         assert!(taken <= size / 16 + 2 * CHUNK + 64, "{taken} of {size}");
-        let entry_of = |chunk| core::ptr::from_ref(map.try_entry(first + chunk * CHUNK).unwrap());
+        let entry_of = |chunk| core::ptr::from_ref(map.own_entry(first + chunk * CHUNK));
         for chunk in 0..chunks {
             assert!((start..=first - 2 * size_of::<usize>()).contains(&entry_of(chunk).addr()));
             assert_eq!(map.get(first + chunk * CHUNK), Entry::Foreign);
-            map.try_entry(first + (chunk + 1) * CHUNK - 1).unwrap().set(Entry::Backend);
+            map.own_entry(first + (chunk + 1) * CHUNK - 1).set(Entry::Backend);
             assert_eq!(map.get(first + chunk * CHUNK), Entry::Backend);
         }
-        assert_eq!(map.register(&Bare, first, chunks * CHUNK), chunks > 0);
-        assert!(!map.register(&Bare, first, (chunks + 1) * CHUNK));
+        assert_eq!(map.add(&Bare, first, chunks * CHUNK), chunks > 0);
+        assert!(!map.add(&Bare, first, (chunks + 1) * CHUNK));
         for outside in [0, first - 1, first + chunks * CHUNK, usize::MAX] {
             assert!(map.try_entry(outside).is_none());
         }

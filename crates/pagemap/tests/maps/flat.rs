@@ -1,5 +1,6 @@
 use crate::check;
 use crate::model::{self, Step, entry_of_null, finish, mark};
+use crate::own::OwnMap;
 use crate::platform::Strict;
 use rangeforge_pagemap::{Entry, FlatMap, Pagemap};
 
@@ -23,9 +24,9 @@ fn agrees_with_the_model() {
 #[test]
 fn reserves_in_proportion_to_the_heap() {
     let (map, platform) = (Map::NEW, Strict::up_to(usize::MAX));
-    assert!(map.register(&platform, HIGH, 64 * MIB));
+    assert!(map.add(&platform, HIGH, 64 * MIB));
     assert!(platform.reserved() < 20 * MIB);
-    assert!(map.register(&platform, HIGH + 64 * MIB, 100 * GIB));
+    assert!(map.add(&platform, HIGH + 64 * MIB, 100 * GIB));
     assert!(platform.reserved() < GIB / 2);
     finish(map, &platform);
 }
@@ -40,11 +41,11 @@ fn knows_the_class_of_each_slab() {
 fn a_prepared_span_needs_nothing_more() {
     let (map, platform) = (Map::NEW, Strict::up_to(usize::MAX));
     let (start, size) = (HIGH - CHUNK, 2 * STRETCH + 2 * CHUNK);
-    assert!(map.prepare(&platform, size));
+    assert!(map.set_aside(&platform, size));
     // Another thread's span must not take what is set aside.
-    assert!(map.register(&platform, 5 * GIB, GIB));
+    assert!(map.add(&platform, 5 * GIB, GIB));
     platform.limit_total(0);
-    map.register_prepared(&platform, size, start, size);
+    map.add_prepared(&platform, size, start, size);
     for at in (start..start + size).step_by(GIB / 2).chain([start + size - CHUNK]) {
         // SAFETY: the chunk is registered, and this test's.
         unsafe { map.entry(at) }.set(mark(at));
@@ -56,13 +57,13 @@ fn a_prepared_span_needs_nothing_more() {
 #[test]
 fn what_was_prepared_in_vain_goes_back() {
     let (map, platform) = (Map::NEW, Strict::up_to(usize::MAX));
-    assert!(!map.prepare(&platform, HIGH));
+    assert!(!map.set_aside(&platform, HIGH));
     platform.limit_total(200 * MIB);
-    assert!(!map.prepare(&platform, 100 * GIB));
+    assert!(!map.set_aside(&platform, 100 * GIB));
     assert!(platform.reserved() < 40 * MIB);
     platform.limit_total(usize::MAX);
-    assert!(map.prepare(&platform, 100 * GIB));
-    map.register_prepared(&platform, 100 * GIB, HIGH, MIB);
+    assert!(map.set_aside(&platform, 100 * GIB));
+    map.add_prepared(&platform, 100 * GIB, HIGH, MIB);
     assert!(platform.reserved() < 60 * MIB);
     finish(map, &platform);
 }
@@ -72,7 +73,7 @@ fn what_was_prepared_in_vain_goes_back() {
 fn touches_few_pages_and_gives_back_those_of_a_large_span() {
     let (map, platform) = (Map::NEW, Strict::up_to(usize::MAX));
     let (start, size) = (HIGH - GIB / 4, GIB / 2);
-    assert!(map.register(&platform, start, size));
+    assert!(map.add(&platform, start, size));
     // SAFETY: the span is registered until the last call, and this test's.
     unsafe {
         map.entry(start).set(mark(start));
@@ -97,7 +98,7 @@ fn unregistering_spares_the_neighbours() {
 #[test]
 fn without_any_room_registering_fails() {
     let (map, platform) = (Map::NEW, Strict::up_to(0));
-    assert!(!map.register(&platform, HIGH, CHUNK));
+    assert!(!map.add(&platform, HIGH, CHUNK));
     assert_eq!((entry_of_null(&map), map.get(HIGH)), (Entry::Foreign, Entry::Foreign));
     finish(map, &platform);
 }

@@ -5,6 +5,7 @@ mod entry;
 #[cfg(unix)]
 mod flat;
 mod model;
+mod own;
 mod platform;
 mod radix;
 #[cfg(unix)]

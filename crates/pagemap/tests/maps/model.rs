@@ -1,5 +1,6 @@
 //! What every map promises.
 
+use crate::own::OwnMap;
 use crate::platform::Strict;
 use rangeforge_pagemap::{Entry, MetaEntry, Pagemap};
 use rangeforge_pal::Platform;
@@ -45,10 +46,10 @@ pub fn agrees_with_model<M: Pagemap>(platform: &Strict, places: &[usize], steps:
         } else {
             let (before, after) = (usize::from(length % 4), usize::from(length / 4 % 4) + 1);
             let (start, size) = (place - before * M::CHUNK, (before + after) * M::CHUNK);
-            if map.register(platform, start, size) {
+            if map.add(platform, start, size) {
                 for chunk in chunks(start, size) {
                     assert_eq!(map.get(chunk), Entry::Foreign);
-                    map.try_entry(chunk).unwrap().set(mark(chunk));
+                    map.own_entry(chunk).set(mark(chunk));
                 }
                 spans.insert(place, (start, size));
             } else {
@@ -77,10 +78,10 @@ pub fn agrees_with_model<M: Pagemap>(platform: &Strict, places: &[usize], steps:
 
 pub fn refuses_impossible_spans<M: Pagemap>(platform: &Strict) {
     let map = M::NEW;
-    assert!(map.register(platform, 1 << 20, M::CHUNK));
+    assert!(map.add(platform, 1 << 20, M::CHUNK));
     let top = M::CHUNK.wrapping_neg();
     for (start, size) in [(0, M::CHUNK), (1 << 48, M::CHUNK), (top, 2 * M::CHUNK), (2 << 20, top)] {
-        assert!(!map.register(platform, start, size), "{start:#x} + {size:#x}");
+        assert!(!map.add(platform, start, size), "{start:#x} + {size:#x}");
     }
     finish(map, platform);
 }
@@ -91,12 +92,12 @@ pub fn held_locks_stop_other_threads<M: Pagemap>() {
     map.hold_locks();
     thread::scope(|scope| {
         scope.spawn(|| {
-            assert!(map.register(&platform, 1 << 20, platform.page_size().max(M::CHUNK)));
+            assert!(map.add(&platform, 1 << 20, platform.page_size().max(M::CHUNK)));
             assert!(released.load(Relaxed));
         });
         thread::sleep(Duration::from_millis(30));
         // Another library's fork handler may allocate.
-        assert!(map.register(&platform, 2 << 20, M::CHUNK));
+        assert!(map.add(&platform, 2 << 20, M::CHUNK));
         released.store(true, Relaxed);
         // SAFETY: this thread called `hold_locks`.
         unsafe { map.release_locks() };
@@ -114,7 +115,7 @@ pub fn knows_classes<M: Pagemap>(platform: &Strict, places: &[usize]) {
         for (&place, class) in places.iter().rev().zip((1..=MetaEntry::MAX_CLASS).rev()) {
             let chunks = [0, 1, 2, 3].map(|index| place + index * M::CHUNK - 2 * M::CHUNK);
             let classes = || chunks.map(|chunk| map.class(chunk + M::CHUNK - 1));
-            assert!(map.register(platform, chunks[0], 4 * M::CHUNK));
+            assert!(map.add(platform, chunks[0], 4 * M::CHUNK));
             let slab = Entry::Slab { record: 16, owner: 256, class };
             for (chunk, entry) in chunks.into_iter().zip([mark(place), slab, slab, Entry::Backend])
             {
@@ -138,12 +139,12 @@ pub fn unregistering_spares_the_neighbours<M: Pagemap>(platform: &Strict) {
     let (start, size) = ((1 << 40) - 20_001 * M::CHUNK, 40_000 * M::CHUNK);
     let neighbours = [start - M::CHUNK, start + size];
     for at in neighbours {
-        assert!(map.register(platform, at, M::CHUNK));
+        assert!(map.add(platform, at, M::CHUNK));
         // SAFETY: the chunk is registered, and this test's.
         unsafe { map.entry(at) }.set(mark(at));
     }
     for refusal in [0, 1] {
-        assert!(map.register(platform, start, size));
+        assert!(map.add(platform, start, size));
         platform.refuse(refusal);
         // SAFETY: the span is registered, and its entries are unused.
         unsafe { map.unregister(platform, start, size) };

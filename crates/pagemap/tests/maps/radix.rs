@@ -1,5 +1,6 @@
 use crate::check;
 use crate::model::{self, Step, entry_of_null, finish, mark};
+use crate::own::OwnMap;
 use crate::platform::Strict;
 use rangeforge_pagemap::{Boundary, Entry, Pagemap, RadixMap};
 use rangeforge_pal::Platform;
@@ -41,12 +42,12 @@ fn a_refused_span_leaves_no_node_in_the_tree() {
     loop {
         let (map, platform) = (Map::NEW, Strict::NEW);
         platform.refuse(refusals + 1);
-        if map.register(&platform, start, size) {
+        if map.add(&platform, start, size) {
             break finish(map, &platform);
         }
         refusals += 1;
         assert!((start..start + size).step_by(1 << 20).all(|at| map.try_entry(at).is_none()));
-        assert!(map.register(&platform, start, size));
+        assert!(map.add(&platform, start, size));
         finish(map, &platform);
     }
     assert!(refusals >= 4);
@@ -55,13 +56,13 @@ fn a_refused_span_leaves_no_node_in_the_tree() {
 #[test]
 fn a_prepared_span_needs_nothing_more_whatever_is_registered_meanwhile() {
     let (map, platform, size) = (Map::NEW, Strict::NEW, 1 << 28);
-    assert!(!map.prepare(&platform, HIGH));
+    assert!(!map.set_aside(&platform, HIGH));
     assert_eq!(platform.reserved(), 0);
     for (index, start) in [PAGE, HIGH - PAGE, (1 << 40) - size / 2].into_iter().enumerate() {
-        assert!(map.prepare(&platform, size));
-        assert!(map.register(&platform, (index + 1) << 43, 2 * size));
+        assert!(map.set_aside(&platform, size));
+        assert!(map.add(&platform, (index + 1) << 43, 2 * size));
         let committed = platform.committed();
-        map.register_prepared(&platform, size, start, size);
+        map.add_prepared(&platform, size, start, size);
         assert_eq!(platform.committed(), committed);
         assert!((start..start + size).step_by(PAGE).all(|at| map.try_entry(at).is_some()));
     }
@@ -76,8 +77,8 @@ fn nodes_are_recycled_clean() {
         let (start, size) = ((round % 30 + 1) << 42, 3 * PAGE);
         let spans = [start, start + (1 << 30), start + (2 << 30)];
         for start in spans {
-            assert!(map.register(&platform, start, size));
-            let entry = map.try_entry(start).unwrap();
+            assert!(map.add(&platform, start, size));
+            let entry = map.own_entry(start);
             assert_eq!((entry.get(), entry.boundary()), (Entry::Foreign, Boundary::default()));
             entry.set(Entry::Backend);
             entry.set_boundary(Boundary { first: true, last: true });
@@ -99,7 +100,7 @@ fn lookups_are_right_beside_recycling() {
     let places = [1 << 30, 1 << 43, 1 << 44, (1 << 44) + (1 << 30)];
     let churn = |places: &[usize]| {
         for &place in places.iter().cycle().take(100_000) {
-            assert!(map.register(&platform, place, PAGE));
+            assert!(map.add(&platform, place, PAGE));
             // SAFETY: only this thread registers this place.
             unsafe {
                 map.entry(place).set(mark(place));
@@ -134,8 +135,8 @@ fn a_thousand_maps_live_at_once() {
     let mut maps: Vec<_> = (0..1000).map(|_| <RadixMap>::NEW).collect();
     assert_eq!(platform.reserved(), 0);
     for (index, map) in maps.iter().enumerate() {
-        assert!(map.register(&platform, HIGH, 1 << 20));
-        map.try_entry(HIGH).unwrap().set(mark(index * 16));
+        assert!(map.add(&platform, HIGH, 1 << 20));
+        map.own_entry(HIGH).set(mark(index * 16));
     }
     #[cfg(target_os = "linux")]
     assert!(platform.resident_pages() <= 2 * maps.len());
@@ -151,8 +152,8 @@ fn a_thousand_maps_live_at_once() {
 #[test]
 fn emptied_leaves_give_their_pages_back() {
     let (map, platform, size) = (Map::NEW, Strict::NEW, 1 << 30);
-    assert!(map.register(&platform, HIGH, size));
-    (HIGH..HIGH + size).step_by(PAGE).for_each(|at| map.try_entry(at).unwrap().set(Entry::Backend));
+    assert!(map.add(&platform, HIGH, size));
+    (HIGH..HIGH + size).step_by(PAGE).for_each(|at| map.own_entry(at).set(Entry::Backend));
     let full = platform.resident_pages();
     // SAFETY: the span was registered just above.
     unsafe { map.unregister(&platform, HIGH, size) };

@@ -1,4 +1,5 @@
 use crate::model::{self, Step, finish, mark};
+use crate::own::OwnMap;
 use crate::platform::Strict;
 use crate::{SEED, check};
 use quickcheck::{Arbitrary, Gen};
@@ -36,12 +37,12 @@ fn the_quick_entry_is_the_true_one_or_foreign() {
     for (refusal, expected) in [(0, mark(at)), (1, Entry::Foreign)] {
         let (map, platform) = (Map::NEW, Strict::up_to(usize::MAX));
         platform.refuse(refusal);
-        assert!(map.register(&platform, at, CHUNK));
+        assert!(map.add(&platform, at, CHUNK));
         // SAFETY: the chunk is registered, and this test's.
         unsafe { map.entry(at) }.set(mark(at));
         // The array could be had by now, but the map keeps to its choice.
-        assert!(map.prepare(&platform, CHUNK));
-        map.register_prepared(&platform, CHUNK, 2 * at, CHUNK);
+        assert!(map.set_aside(&platform, CHUNK));
+        map.add_prepared(&platform, CHUNK, 2 * at, CHUNK);
         assert_eq!(map.get(at), mark(at));
         // SAFETY: both chunks are registered.
         unsafe {

@@ -7,7 +7,7 @@ use crate::{Contract, Hints, MIB, Occasion, Parent, Range, Request, Rounding, Sp
 ///
 /// It never touches the memory. Refills start at `FIRST` bytes and grow with the heap up to
 /// `REFILL`. A reservation that falls empty goes back if as much is free besides. Spans grow and
-/// shrink in place.
+/// shrink in place. The pagemap may give back the memory that describes long free runs.
 ///
 /// ```
 /// use rangeforge_ranges::*;
@@ -70,6 +70,7 @@ unsafe impl<const REFILL: usize, const FIRST: usize> Range for BestFit<REFILL, F
             }
         }
         self.free.add(parent, run);
+        self.free.purge_entries(parent, run, span);
     }
 
     unsafe fn resize(

@@ -14,14 +14,19 @@ use rangeforge_pal::MAX_PAGE_SIZE;
 #[non_exhaustive]
 pub struct PagemapRegister;
 
-fn register<P: Parent>(parent: &P, span: Span) -> bool {
-    let registered = span.size.is_multiple_of(P::CHUNK)
-        && parent.map().register(parent.platform(), span.address(), span.size);
-    if registered {
-        // SAFETY: the span was just registered.
-        unsafe { mark_ends(parent, span) };
+/// # Safety
+///
+/// The span must be a new reservation.
+unsafe fn register<P: Parent>(parent: &P, span: Span) -> bool {
+    // SAFETY: a new reservation is not registered, and its ends are marked only once it is.
+    unsafe {
+        let registered = span.size.is_multiple_of(P::CHUNK)
+            && parent.map().register(parent.platform(), span.address(), span.size);
+        if registered {
+            mark_ends(parent, span);
+        }
+        registered
     }
-    registered
 }
 
 /// # Safety
@@ -61,7 +66,8 @@ unsafe impl Range for PagemapRegister {
     fn alloc(&mut self, _: &(), parent: &mut impl Parent, request: Request) -> Option<Span> {
         let (size, align) = (parent.whole_chunks(request.size), parent.whole_chunks(request.align));
         let span = parent.alloc(request.resized(size, align))?;
-        if register(parent, span) {
+        // SAFETY: the parent hands out reservations.
+        if unsafe { register(parent, span) } {
             return Some(span);
         }
         // SAFETY: the span is as the parent gave it.
@@ -88,7 +94,8 @@ unsafe impl Range for PagemapRegister {
     ) -> Option<Span> {
         // A remapping cannot be undone, so registering its result must not be able to fail.
         let most = span.size.max(size.next_multiple_of(MAX_PAGE_SIZE));
-        if !parent.map().prepare(parent.platform(), most) {
+        // SAFETY: the platform is the map's own heap's.
+        if !unsafe { parent.map().prepare(parent.platform(), most) } {
             return None;
         }
         // SAFETY: the span is a whole reservation whose entries the caller has left. They go first,
@@ -98,9 +105,11 @@ unsafe impl Range for PagemapRegister {
             parent.resize(span, parent.whole_chunks(size), may_move)
         };
         let kept = resized.unwrap_or(span);
-        parent.map().register_prepared(parent.platform(), most, kept.address(), kept.size);
-        // SAFETY: the span is a reservation, and was just registered.
-        unsafe { mark_ends(parent, kept) };
+        // SAFETY: the span is a reservation that is not registered, and `prepare` is owed this.
+        unsafe {
+            parent.map().register_prepared(parent.platform(), most, kept.address(), kept.size);
+            mark_ends(parent, kept);
+        }
         resized
     }
 }

@@ -6,7 +6,7 @@
 use super::tree::{Links, Nodes, RIGHT, Tree};
 use crate::framework::entry;
 use crate::{Parent, Span};
-use rangeforge_pagemap::{Entry, MetaEntry, Node};
+use rangeforge_pagemap::{Entry, MetaEntry, Node, Pagemap};
 
 /// Runs of up to this many chunks are in a list of their exact length.
 const BINS: usize = u64::BITS as usize;
@@ -149,6 +149,25 @@ impl FreeRuns {
         }
         self.bins[bin] = start;
         self.filled_bins |= 1 << bin;
+    }
+
+    /// Lets the pagemap purge the inside of a run that `span` has just joined. It goes by aligned
+    /// blocks, and only those that the span has completed, so that none is purged twice.
+    #[inline]
+    pub fn purge_entries<P: Parent>(&self, parent: &P, run: Span, span: Span) {
+        let block = P::Map::LEAST_PURGED * P::CHUNK;
+        if run.size <= block {
+            return;
+        }
+        // The books are in a run's first two entries and its last. The neighbours' are now spare.
+        let (inside_start, inside_end) = (run.address() + 2 * P::CHUNK, run.end() - P::CHUNK);
+        let (new_start, new_end) = (span.address() - P::CHUNK, span.end() + 2 * P::CHUNK);
+        let first = inside_start.div_ceil(block).max(new_start / block);
+        let end = (inside_end / block).min(new_end.div_ceil(block));
+        if first < end {
+            // SAFETY: the blocks lie inside a free run, clear of its books and of any boundary.
+            unsafe { parent.map().purge(parent.platform(), first * block, (end - first) * block) };
+        }
     }
 
     /// Takes out a run that a lookup has returned.

@@ -35,7 +35,9 @@ impl<C: Chain, M: Pagemap, const LAZY: bool> ChainSubject<C, M, LAZY> {
         }
         let whole = (span.address() | span.size).is_multiple_of(M::CHUNK);
         ensure!(whole, Fault::Misaligned, "{span:?} is registered, but no whole chunks");
-        let entries = [span.address(), span.end() - 1].map(|at| self.backend.map().try_entry(at));
+        // SAFETY: the backend is this subject's own, and the chain has handed the block out.
+        let find = |address| unsafe { self.backend.map().find_entry(address) };
+        let entries = [span.address(), span.end() - 1].map(find);
         let entries: Option<_> = entries.into_iter().collect();
         entries.ok_or_else(|| (Fault::WrongBooks, format!("{span:?} has no pagemap entries")))
     }
