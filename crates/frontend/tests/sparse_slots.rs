@@ -196,12 +196,19 @@ fn a_trim_purges_large_free_slots_and_empty_slabs() {
     let [first, second] = [(); 2].map(|()| alloc(&thread, 256 * KIB, 1));
     free(&thread, second, 256 * KIB);
     assert_eq!(purged_by_trim(), [(second.addr() + page, 256 * KIB - page)]);
+    assert_eq!(purged_by_trim(), []);
+    // Nor does a much smaller object purge the slot's rest again. Once used, the slot is due again.
+    assert_eq!(alloc(&thread, 5 * KIB, 1), second);
+    assert!(mock.take_calls().iter().all(|call| call.action != Action::Purge));
+    free(&thread, second, 5 * KIB);
+    assert_eq!(purged_by_trim(), [(second.addr() + page, 256 * KIB - page)]);
     let report = thread.report();
     let [class] = report.classes().collect::<Vec<_>>()[..] else { panic!("{report}") };
     assert_eq!((class.size, class.objects, class.held), (256 * KIB, 1, 512 * KIB));
 
     free(&thread, first, 256 * KIB);
     assert_eq!(purged_by_trim()[..], [(first.addr(), 512 * KIB)]);
+    assert_eq!(purged_by_trim(), []);
     let after = thread.report();
     assert_eq!((report.committed() - after.committed(), after.peak()), (512 * KIB, 512 * KIB));
     assert_eq!(alloc(&thread, 256 * KIB, 1), first);

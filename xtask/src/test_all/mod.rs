@@ -70,10 +70,15 @@ pub fn run(options: &Options) -> Result<ExitCode> {
 }
 
 fn test_workspace() -> Result<Outcome> {
-    let mut test = cargo::command("test");
-    test.args(["--workspace", "--no-fail-fast"]).env_remove("RANGEFORGE_PRESET");
-    let status = test.status().context("cannot start cargo")?;
-    Ok(if status.success() { Outcome::Passed } else { Outcome::Failed })
+    // The bound on the stack holds only for optimised code.
+    const STACK: &[&str] = &["--release", "-p", "rangeforge", "--test", "stack"];
+    let mut passed = true;
+    for arguments in [&["--workspace", "--no-fail-fast"], STACK] {
+        let mut test = cargo::command("test");
+        test.args(arguments).env_remove("RANGEFORGE_PRESET");
+        passed &= test.status().context("cannot start cargo")?.success();
+    }
+    Ok(if passed { Outcome::Passed } else { Outcome::Failed })
 }
 
 fn perform(preset: &str, check: Check) -> (Group, String, Outcome) {

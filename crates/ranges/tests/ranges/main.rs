@@ -1,5 +1,6 @@
 //! Every range against the shadow model, and what each one promises beyond it.
 
+mod best_fit;
 mod buddies;
 mod conformance;
 mod decay;
