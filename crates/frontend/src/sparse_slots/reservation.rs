@@ -4,7 +4,7 @@ use super::geometry::{Classes, Geometry, MAX_CLASSES};
 use super::layout::{Layout, Scale};
 use super::slab::{Area, Slab};
 use core::ptr::NonNull;
-use rangeforge_ranges::{Hints, MIB, Parent, Request, Span};
+use rangeforge_ranges::{Hints, MIB, Parent, Request, Span, Traits};
 
 /// A heap that cannot have all that it wants takes at most one part in this many of what it could.
 const SHARE_WHEN_REFUSED: usize = 4;
@@ -141,7 +141,8 @@ fn largest_from<G: Geometry>(
 ) -> Option<Span> {
     loop {
         layout.set_scale(scale);
-        let hints = if layout.size >= LEAST_SPARSE { Hints::SPARSE } else { Hints::SMALL_PAGES };
+        let is_alone = chain.has(Traits::RESERVATIONS) || layout.size >= LEAST_SPARSE;
+        let hints = if is_alone { Hints::SPARSE } else { Hints::SMALL_PAGES };
         if let Some(span) = chain.alloc(Request::new(layout.size, layout.align).with(hints)) {
             return Some(span);
         }

@@ -87,7 +87,14 @@ fn one_tick_purges_a_bounded_amount() {
     let mut rig = Rig::<Decaying>::new();
     let span = rig.alloc(200 * MIB);
     rig.free(span);
-    let per_tick: Vec<_> = (0..60).map(|tick| idle(&mut rig, 50 * tick, 50 * tick)).collect();
+    let purged_at = |tick: u64| {
+        rig.tick(50 * tick);
+        // The pagemap purges its own memory too.
+        let calls = rig.mock().take_calls().into_iter().filter(|call| call.action == Action::Purge);
+        let in_span = calls.filter(|call| span.overlaps(&Span::at(call.address, call.size)));
+        in_span.map(|call| call.size).sum()
+    };
+    let per_tick: Vec<usize> = (0..60).map(purged_at).collect();
     assert_eq!(per_tick.iter().sum::<usize>(), 200 * MIB);
     assert!(per_tick.iter().all(|bytes| *bytes <= 64 * MIB), "{per_tick:?}");
 }
