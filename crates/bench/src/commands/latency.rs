@@ -77,17 +77,19 @@ fn figures(answers: &[Value], pointer: &str) -> Result<Vec<f64>> {
 impl Report for Latencies {
     fn to_text(&self) -> String {
         let calls = CALLS.iter().flat_map(|call| PERCENTILE_NAMES.map(|at| format!("{call} {at}")));
-        let tail = format!("alloc {} over the best peer", PERCENTILE_NAMES[TAIL]);
-        let tail = self.0[0].tail_over_best_peer.map(|_| tail);
-        let headings = ["threads".to_owned()].into_iter().chain(calls).chain(tail);
-        let mut table = Table::new("ns per call", headings);
+        let mut table = Table::new("ns per call", ["threads".to_owned()].into_iter().chain(calls));
+        let tail = format!("alloc {}", PERCENTILE_NAMES[TAIL]);
+        let mut tails = Table::new(&tail, ["threads", "over the best peer"]);
         for row in &self.0 {
             let figures = row.calls.iter().flatten().map(|nanoseconds| format!("{nanoseconds:.0}"));
-            let figures = figures.chain(row.tail_over_best_peer.map(|ratio| ratio.to_string()));
             table.row(&row.allocator, [row.threads.to_string()].into_iter().chain(figures));
+            if let Some(ratio) = row.tail_over_best_peer {
+                tails.row(&row.allocator, [row.threads.to_string(), ratio.to_string()]);
+            }
         }
         let clock = Summary::of(self.0.iter().map(|row| row.clock)).median;
-        format!("{table}Each includes about {clock:.0} ns for reading the clock.\n")
+        let tails = self.0[0].tail_over_best_peer.map_or(String::new(), |_| format!("\n{tails}"));
+        format!("{table}Each includes about {clock:.0} ns for reading the clock.\n{tails}")
     }
 
     fn to_json(&self) -> Value {
