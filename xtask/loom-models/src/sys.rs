@@ -1,4 +1,6 @@
-//! The system beneath the lock and the pool.
+//! The system beneath the modelled files.
+
+use std::ptr::NonNull;
 
 /// A futex. A waiter that nobody wakes shows as a deadlock.
 pub mod wait {
@@ -50,5 +52,69 @@ impl Lifeline {
 
     pub unsafe fn reset(&self) {
         self.0.store(0, crate::atomic::Ordering::Relaxed);
+    }
+}
+
+/// A platform's memory. Loom sees each reservation as one cell, which `commit` writes.
+#[derive(Default)]
+pub struct Memory(std::cell::RefCell<Vec<(Vec<u64>, loom::cell::Cell<()>)>>);
+
+impl Memory {
+    pub fn reservations(&self) -> usize {
+        self.0.borrow().len()
+    }
+
+    /// Fails the model unless the commit of the place's reservation happened before.
+    pub fn read<T>(&self, place: *const T) {
+        self.0.borrow()[self.index_of(place)].1.get();
+    }
+
+    fn index_of<T>(&self, place: *const T) -> usize {
+        self.0
+            .borrow()
+            .iter()
+            .position(|(words, _)| words.as_ptr_range().contains(&place.cast()))
+            .unwrap()
+    }
+}
+
+pub struct Features;
+
+impl Features {
+    pub const RESERVE: Self = Self;
+
+    pub fn contains(self, _: Self) -> bool {
+        true
+    }
+}
+
+/// As much of the real trait as the seat table uses.
+pub trait Platform {
+    const FEATURES: Features = Features;
+
+    fn page_size(&self) -> usize {
+        4096
+    }
+    fn reserve(&self, size: usize, align: usize) -> Option<NonNull<u8>>;
+    unsafe fn commit(&self, start: NonNull<u8>, size: usize) -> bool;
+    unsafe fn release(&self, start: NonNull<u8>, size: usize);
+}
+
+impl Platform for Memory {
+    fn reserve(&self, size: usize, _align: usize) -> Option<NonNull<u8>> {
+        let mut words = vec![0; size / size_of::<u64>()];
+        let start = NonNull::new(words.as_mut_ptr().cast());
+        self.0.borrow_mut().push((words, loom::cell::Cell::new(())));
+        start
+    }
+
+    unsafe fn commit(&self, start: NonNull<u8>, _size: usize) -> bool {
+        self.0.borrow()[self.index_of(start.as_ptr())].1.set(());
+        true
+    }
+
+    unsafe fn release(&self, start: NonNull<u8>, _size: usize) {
+        let index = self.index_of(start.as_ptr());
+        self.0.borrow_mut().remove(index);
     }
 }

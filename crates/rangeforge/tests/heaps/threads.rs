@@ -54,7 +54,7 @@ fn threads_come_and_go() {
     trade(&heap);
     assert_eq!(heap.report().in_use(), 0);
 
-    // More threads than there are seats.
+    // More threads than the heap has seats in its value.
     let all_in = Barrier::new(200);
     drop(on_threads(200, |number| {
         let blocks = [1, 5000].map(|size| Block::new(&heap, size + number as usize).unwrap());

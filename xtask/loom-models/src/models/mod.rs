@@ -4,6 +4,7 @@ mod gate;
 mod inbox;
 mod lock;
 mod pool;
+mod seat_table;
 mod tagged_stack;
 
 use loom::cell::UnsafeCell;

@@ -1,7 +1,7 @@
 //! The heap for one thread.
 
 use super::in_region::{InRegion, RegionTooSmall, check_region, lend};
-use super::seat::{Seat, Seated};
+use super::seat::{Host, Seat, Seated};
 use crate::glue::access::Access;
 use crate::{Frontend, Report};
 use core::fmt;
@@ -69,15 +69,24 @@ impl<F: Frontend> Heap<F> {
     }
 
     #[inline(always)]
-    pub(super) fn with<'a, R>(&'a self, action: impl FnOnce(Seated<'a, F>) -> R) -> R {
+    pub(super) fn with<'a, R>(&'a self, action: impl FnOnce(Seated<'a, Self>) -> R) -> R {
         // SAFETY: the seat is the frontend's only one, and makes the heap `!Sync`.
-        action(unsafe { Seated::new(&self.frontend, &self.seat) })
+        action(unsafe { Seated::new(self, &self.seat) })
     }
 
     /// The frontend has already trimmed the only `Local` before it fails.
     #[inline(always)]
-    pub(super) fn attempt<T>(&self, action: impl Fn(Seated<'_, F>) -> Option<T>) -> Option<T> {
+    pub(super) fn attempt<T>(&self, action: impl Fn(Seated<'_, Self>) -> Option<T>) -> Option<T> {
         self.with(action)
+    }
+}
+
+impl<F: Frontend> Host for Heap<F> {
+    type Frontend = F;
+
+    #[inline(always)]
+    fn frontend(&self) -> &F {
+        &self.frontend
     }
 }
 

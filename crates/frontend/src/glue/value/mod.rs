@@ -4,6 +4,7 @@ mod allocator;
 mod heap;
 mod in_region;
 mod seat;
+mod seat_table;
 mod shared;
 #[cfg(not(target_os = "none"))]
 mod thread_number;
@@ -28,6 +29,10 @@ mod thread_number {
     }
 
     pub fn identity() -> usize {
+        0
+    }
+
+    pub fn exits() -> usize {
         0
     }
 

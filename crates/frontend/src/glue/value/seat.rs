@@ -3,6 +3,7 @@
 use crate::Frontend;
 use crate::glue::access::Access;
 use core::cell::Cell;
+use core::ptr::NonNull;
 use rangeforge_pal::Idle;
 use rangeforge_ranges::{Chain, Traits};
 
@@ -28,31 +29,42 @@ impl Seat {
     }
 }
 
+/// A heap value.
+pub(super) trait Host: Sized {
+    type Frontend: Frontend;
+
+    fn frontend(&self) -> &Self::Frontend;
+
+    /// Called before each slow allocation.
+    #[inline(always)]
+    fn before_alloc(&self, _caller: Seated<'_, Self>) {}
+}
+
 /// The [`Access`] to a heap value through one of its seats.
 #[repr(C)]
-pub(super) struct Seated<'a, F> {
-    frontend: &'a F,
+pub(super) struct Seated<'a, H> {
+    host: &'a H,
     pub seat: &'a Seat,
 }
 
-impl<F> Copy for Seated<'_, F> {}
+impl<H> Copy for Seated<'_, H> {}
 
-impl<F> Clone for Seated<'_, F> {
+impl<H> Clone for Seated<'_, H> {
     fn clone(&self) -> Self {
         *self
     }
 }
 
-impl<'a, F: Frontend> Seated<'a, F> {
+impl<'a, F: Frontend, H: Host<Frontend = F>> Seated<'a, H> {
     pub const CALLS_PROGRAM: bool = F::Chain::PROPERTIES.has(Traits::CALLS_PROGRAM);
 
     /// # Safety
     ///
-    /// The seat must be used with this frontend alone, and meanwhile by no other thread. If the chain
+    /// The seat must be used with this heap alone, and meanwhile by no other thread. If the chain
     /// needs a lock that the frontend does not hold, no other seat of it may ever be open.
     #[inline(always)]
-    pub unsafe fn new(frontend: &'a F, seat: &'a Seat) -> Self {
-        Self { frontend, seat }
+    pub unsafe fn new(host: &'a H, seat: &'a Seat) -> Self {
+        Self { host, seat }
     }
 
     /// Runs the chain through other seats, with this one closed to the program that it may call. If
@@ -65,12 +77,24 @@ impl<'a, F: Frontend> Seated<'a, F> {
         self.seat.0.set(word);
     }
 
+    /// Gives the seat's `Local` back to the frontend, and returns whether it had one.
+    pub fn detach(self) -> bool {
+        let word = self.seat.0.get();
+        let local = NonNull::new(word).filter(|_| !self.seat.is_vacant() && word != Seat::BUSY);
+        if let Some(local) = local {
+            self.seat.0.set(Idle::get());
+            // SAFETY: the `Local` was this seat's, which no longer has it.
+            unsafe { self.host.frontend().detach(local.cast()) };
+        }
+        local.is_some()
+    }
+
     #[cold]
     #[inline(never)]
     fn attach(self) -> *mut u8 {
         self.seat.0.set(Seat::BUSY);
         // SAFETY: the promise of `new` allows this seat a `Local`.
-        let local = unsafe { self.frontend.attach(0) };
+        let local = unsafe { self.host.frontend().attach(0) };
         let word = local.map_or(Idle::get(), |local| local.as_ptr().cast());
         self.seat.0.set(word);
         word
@@ -78,12 +102,17 @@ impl<'a, F: Frontend> Seated<'a, F> {
 }
 
 // SAFETY: the seat is one thread's, and is closed while a chain that calls the program runs.
-unsafe impl<F: Frontend> Access for Seated<'_, F> {
+unsafe impl<F: Frontend, H: Host<Frontend = F>> Access for Seated<'_, H> {
     type Frontend = F;
 
     #[inline(always)]
     fn frontend(&self) -> &F {
-        self.frontend
+        self.host.frontend()
+    }
+
+    #[inline(always)]
+    fn before_alloc(self, _size: usize) {
+        self.host.before_alloc(self);
     }
 
     #[inline(always)]

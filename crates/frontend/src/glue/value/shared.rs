@@ -1,7 +1,8 @@
 //! The heap that threads share.
 
 use super::in_region::{InRegion, RegionTooSmall, check_region, lend};
-use super::seat::{Seat, Seated};
+use super::seat::{Host, Seat, Seated};
+use super::seat_table::SeatTable;
 use super::thread_number;
 use crate::__private::or_null;
 use crate::glue::access::Access;
@@ -9,16 +10,17 @@ use crate::{Frontend, Report};
 use core::alloc::{GlobalAlloc, Layout};
 use core::fmt;
 use core::mem::MaybeUninit;
-use core::ptr::NonNull;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::ptr::{self, NonNull};
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use rangeforge_pal::Lock;
 use rangeforge_ranges::{Chain, Occasion, Range, Traits};
 
 /// A [`Heap`](crate::Heap) that any number of threads use at once.
 ///
-/// If the frontend would do for a global allocator, as with a `GlobalLock` in its chain, 128 threads
-/// use its fast paths without a lock. Any more take turns, as all do with other frontends and on bare
-/// metal. What an exited thread had cached passes to the next thread, or goes back on a trim.
+/// If the frontend would do for a global allocator, as with a `GlobalLock` in its chain, threads use
+/// its fast paths without a lock. They take turns with other frontends and on bare metal, and so do
+/// all but 128 of them on a platform that reserves no memory. What an exited thread had cached goes
+/// back when another next takes a slow path to allocate, or on a trim.
 ///
 /// In a static it can be the global allocator of a program without an operating system, whose
 /// interrupt handlers must then not allocate. A program that forks needs `global_allocator!`.
@@ -38,7 +40,11 @@ use rangeforge_ranges::{Chain, Occasion, Range, Traits};
 pub struct SharedHeap<F: Frontend> {
     frontend: F,
     /// Each is used only by the holder of its thread number.
-    seats: [Seat; thread_number::COUNT],
+    seats: SeatTable,
+    /// The count of thread exits when their seats were last cleared.
+    exits_seen: AtomicUsize,
+    /// Whether the frontend has `Local`s that are in no seat.
+    has_idle_locals: AtomicBool,
     common: Lock<Seat>,
     /// The thread in the common seat, if the chain calls the program.
     occupant: AtomicUsize,
@@ -52,7 +58,9 @@ impl<F: Frontend> SharedHeap<F> {
         || (F::Chain::PROPERTIES.has(Traits::NEEDS_LOCK) && !F::LOCKS_CHAIN);
     const EMPTY: Self = Self {
         frontend: F::NEW,
-        seats: [Seat::VACANT; thread_number::COUNT],
+        seats: SeatTable::EMPTY,
+        exits_seen: AtomicUsize::new(0),
+        has_idle_locals: AtomicBool::new(false),
         common: Lock::new(Seat::VACANT),
         occupant: AtomicUsize::new(0),
     };
@@ -92,13 +100,13 @@ impl<F: Frontend> SharedHeap<F> {
     }
 
     #[inline(always)]
-    pub(super) fn with<R>(&self, action: impl FnOnce(Seated<'_, F>) -> R) -> R {
+    pub(super) fn with<R>(&self, action: impl FnOnce(Seated<'_, Self>) -> R) -> R {
         if Self::TAKES_TURNS {
             return self.in_common_seat(|seat| action(self.seated(seat)));
         }
-        match self.seats.get(thread_number::get()) {
+        match self.seats.get_inline(thread_number::get()) {
             Some(seat) => action(self.seated(seat)),
-            None => self.without_number(action),
+            None => self.in_further_seat(action),
         }
     }
 
@@ -106,7 +114,7 @@ impl<F: Frontend> SharedHeap<F> {
     #[inline(always)]
     pub(super) fn attempt<T>(
         &self,
-        action: impl Fn(Seated<'_, F>) -> Option<T> + Copy,
+        action: impl Fn(Seated<'_, Self>) -> Option<T> + Copy,
     ) -> Option<T> {
         match self.with(action) {
             None if !Self::TAKES_TURNS => self.after_trim(action),
@@ -116,15 +124,15 @@ impl<F: Frontend> SharedHeap<F> {
 
     #[cold]
     #[inline(never)]
-    fn after_trim<T>(&self, action: impl FnOnce(Seated<'_, F>) -> Option<T>) -> Option<T> {
+    fn after_trim<T>(&self, action: impl FnOnce(Seated<'_, Self>) -> Option<T>) -> Option<T> {
         self.trim();
         self.with(action)
     }
 
     #[cold]
     #[inline(never)]
-    fn without_number<R>(&self, action: impl FnOnce(Seated<'_, F>) -> R) -> R {
-        match self.seats.get(thread_number::claim()) {
+    fn in_further_seat<R>(&self, action: impl FnOnce(Seated<'_, Self>) -> R) -> R {
+        match self.seats.get_or_add(thread_number::claim(), self.frontend.backend().platform()) {
             Some(seat) => action(self.seated(seat)),
             None => self.in_common_seat(|seat| action(self.seated(seat))),
         }
@@ -132,7 +140,7 @@ impl<F: Frontend> SharedHeap<F> {
 
     #[inline(always)]
     fn in_common_seat<R>(&self, action: impl FnOnce(&Seat) -> R) -> R {
-        if !Seated::<F>::CALLS_PROGRAM {
+        if !Seated::<Self>::CALLS_PROGRAM {
             return self.common.with(|seat| action(seat));
         }
         let thread = thread_number::identity();
@@ -148,10 +156,10 @@ impl<F: Frontend> SharedHeap<F> {
     }
 
     #[inline(always)]
-    fn seated<'a>(&'a self, seat: &'a Seat) -> Seated<'a, F> {
+    fn seated<'a>(&'a self, seat: &'a Seat) -> Seated<'a, Self> {
         // SAFETY: callers pass the seat of a number that they hold, the locked one or a closed one,
         // and no numbered one if the chain needs a lock that the frontend does not hold.
-        unsafe { Seated::new(&self.frontend, seat) }
+        unsafe { Seated::new(self, seat) }
     }
 
     /// Tidies every seat that no other thread is in.
@@ -164,20 +172,58 @@ impl<F: Frontend> SharedHeap<F> {
         if Self::TAKES_TURNS {
             return self.in_common_seat(tidy);
         }
-        // The second round takes in the objects that the first sent home.
         self.with(|own| {
+            self.clear_seats_of_exited(own);
+            let is_own_numbered = self.seats.all().any(|(_, seat)| ptr::eq(seat, own.seat));
+            // The second round takes in the objects that the first sent home.
             for _ in 0..2 {
-                own.while_closed(|| {
-                    if thread_number::get() < thread_number::COUNT {
-                        self.in_common_seat(tidy);
-                    }
-                    for (number, seat) in self.seats.iter().enumerate() {
-                        thread_number::if_vacant(number, || tidy(seat));
-                    }
-                });
-                tidy(own.seat);
+                if is_own_numbered {
+                    own.while_closed(|| self.in_common_seat(tidy));
+                }
+                if !own.seat.is_vacant() || self.has_idle_locals.load(Relaxed) {
+                    own.tidy(occasion);
+                }
             }
         });
+    }
+
+    /// Gives exited threads' `Local`s back to the frontend, whose ticks and trims then serve them.
+    #[cold]
+    #[inline(never)]
+    fn clear_seats_of_exited(&self, caller: Seated<'_, Self>) {
+        caller.while_closed(|| {
+            self.exits_seen.store(thread_number::exits(), Relaxed);
+            for (number, seat) in self.seats.all() {
+                thread_number::if_vacant(number, || {
+                    if self.seated(seat).detach() {
+                        self.has_idle_locals.store(true, Relaxed);
+                    }
+                });
+            }
+        });
+    }
+}
+
+impl<F: Frontend> Host for SharedHeap<F> {
+    type Frontend = F;
+
+    #[inline(always)]
+    fn frontend(&self) -> &F {
+        &self.frontend
+    }
+
+    #[inline(always)]
+    fn before_alloc(&self, caller: Seated<'_, Self>) {
+        if !Self::TAKES_TURNS && self.exits_seen.load(Relaxed) != thread_number::exits() {
+            self.clear_seats_of_exited(caller);
+        }
+    }
+}
+
+impl<F: Frontend> Drop for SharedHeap<F> {
+    fn drop(&mut self) {
+        // SAFETY: the table only ever gets this platform, and the heap is done with it.
+        unsafe { self.seats.release(self.frontend.backend().platform()) };
     }
 }
 
