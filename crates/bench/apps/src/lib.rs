@@ -65,7 +65,7 @@ mod tests {
 
     #[test]
     fn a_checksum_repeats_and_depends_on_the_work_done() {
-        let [small, larger] = [2, 4].map(|percent| Size::percent(percent.try_into().unwrap()));
+        let [small, larger] = [5, 10].map(|percent| Size::percent(percent.try_into().unwrap()));
         for Workload { name, run, .. } in WORKLOADS {
             assert_eq!(run(small), run(small), "{name}");
             assert_ne!(run(small), run(larger), "{name}");
