@@ -52,7 +52,8 @@ unsafe impl<P: Chain, R: Range> Chain for Link<P, R> {
     const NEW_SHARED: Self::Shared =
         Shared { parent: P::NEW_SHARED, range: R::NEW_SHARED, tally: Tally::new() };
 
-    #[inline]
+    // A frame for each range would hold copies of the request and the span, about 200 bytes of stack.
+    #[inline(always)]
     fn alloc(&mut self, shared: &Self::Shared, env: &impl Env, request: Request) -> Option<Span> {
         let (range, mut parent) = self.parts(shared, env);
         let span = range.alloc(&shared.range, &mut parent, request)?;
@@ -84,6 +85,8 @@ unsafe impl<P: Chain, R: Range> Chain for Link<P, R> {
         Some(self.hand_out(shared, Span { start: new.start, size: new.size, ..span }, span.size))
     }
 
+    // Out of line, so that one range's locals do not lie under every other's calls.
+    #[inline(never)]
     fn tidy(&mut self, shared: &Self::Shared, env: &impl Env, occasion: Occasion) {
         let (range, mut parent) = self.parts(shared, env);
         range.tidy(&shared.range, &mut parent, occasion);

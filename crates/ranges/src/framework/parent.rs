@@ -101,7 +101,7 @@ impl<C: Chain, E: Env> Parent for Upstream<'_, C, E> {
         self.env.map()
     }
 
-    #[inline]
+    #[inline(always)]
     fn alloc(&mut self, request: Request) -> Option<Span> {
         let possible = (1..=Request::MAX).contains(&request.size)
             && request.align.is_power_of_two()

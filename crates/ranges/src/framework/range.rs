@@ -79,7 +79,7 @@ pub unsafe trait Range: Send + Sized + 'static {
     const NEW_SHARED: Self::Shared;
 
     /// Hands out a span. It may be larger than requested, and the caller gets all of it.
-    #[inline]
+    #[inline(always)]
     fn alloc(
         &mut self,
         _shared: &Self::Shared,

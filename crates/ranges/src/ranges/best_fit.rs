@@ -88,8 +88,10 @@ unsafe impl<const REFILL: usize, const FIRST: usize> Range for BestFit<REFILL, F
         if occasion != Occasion::Trim {
             return;
         }
-        let mut all = core::mem::replace(&mut self.free, FreeRuns::EMPTY);
-        while let Some(run) = all.pop_longest(parent) {
+        let mut next = self.free.next_run(parent, None);
+        while let Some(run) = next {
+            next = self.free.next_run(parent, Some(run));
+            self.free.remove(parent, run);
             // SAFETY: the run is free, and came from the parent.
             match unsafe { give_back(parent, run) } {
                 Some(kept) => self.free.add(parent, kept),

@@ -45,7 +45,7 @@ unsafe impl<R: Rule, Main: Chain, Side: Chain> Chain for Route<R, Main, Side> {
     type Shared = Shared<Main, Side>;
     const NEW_SHARED: Self::Shared = (Main::NEW_SHARED, Side::NEW_SHARED);
 
-    #[inline]
+    #[inline(always)]
     fn alloc(
         &mut self,
         shared: &Self::Shared,

@@ -28,24 +28,17 @@ pub struct SmallBuddy {
 }
 
 impl SmallBuddy {
-    fn alloc_small<P: Parent>(&mut self, parent: &mut P, request: Request) -> Option<Span> {
-        let size = request.size.next_power_of_two().max(SMALLEST);
-        if size.max(request.align) >= P::CHUNK {
-            return parent.alloc(request.resized(request.size.max(P::CHUNK), request.align));
-        }
-        if let Some(block) = self.free.take(&InBlocks, size, request.align) {
-            return Some(block);
-        }
-        let chunk = parent.alloc(request.resized(P::CHUNK, P::CHUNK).with(Hints::METADATA))?;
-        if chunk.size > P::CHUNK {
-            // SAFETY: the span is as the parent gave it.
-            unsafe { parent.dealloc(chunk) };
-            // Its size would be forgotten, so the caller gets such a span whole.
-            return parent.alloc(request.resized(P::CHUNK, P::CHUNK));
-        }
+    #[inline(never)]
+    fn take(&mut self, size: usize, align: usize) -> Option<Span> {
+        self.free.take(&InBlocks, size, align)
+    }
+
+    /// Keeps all of a new chunk but its first `size` bytes.
+    #[inline(never)]
+    fn cut(&mut self, parent: &impl Parent, chunk: Span, size: usize) -> Span {
         // SAFETY: the chunk is registered, and ours.
         unsafe { entry(parent, chunk.address()) }.set(Entry::Backend);
-        Some(self.free.cut(&InBlocks, chunk.with_zeroed(false), size))
+        self.free.cut(&InBlocks, chunk.with_zeroed(false), size)
     }
 }
 
@@ -60,12 +53,30 @@ unsafe impl Range for SmallBuddy {
     type Shared = ();
     const NEW_SHARED: () = ();
 
-    #[inline]
+    #[inline(always)]
     fn alloc(&mut self, _: &(), parent: &mut impl Parent, request: Request) -> Option<Span> {
-        if request.size >= parent.chunk() {
-            return parent.alloc(request);
+        let (chunk, size) = (parent.chunk(), request.size.next_power_of_two().max(SMALLEST));
+        let mut is_small = size.max(request.align) < chunk;
+        let mut align = request.align;
+        if is_small && let Some(block) = self.take(size, request.align) {
+            return Some(block);
         }
-        self.alloc_small(parent, request)
+        // The parent is called from one place, so that it can be inlined, which saves stack.
+        loop {
+            let span = parent.alloc(match is_small {
+                true => request.resized(chunk, chunk).with(Hints::METADATA),
+                false => request.resized(request.size.max(chunk), align),
+            })?;
+            if !is_small {
+                return Some(span);
+            } else if span.size == chunk {
+                return Some(self.cut(parent, span, size));
+            }
+            // SAFETY: the span is as the parent gave it.
+            unsafe { parent.dealloc(span) };
+            // Its size would be forgotten, so the caller gets such a span whole.
+            (is_small, align) = (false, chunk);
+        }
     }
 
     #[inline]

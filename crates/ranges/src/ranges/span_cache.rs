@@ -27,14 +27,17 @@ unsafe impl<const BYTES: usize> Range for SpanCache<BYTES> {
     type Shared = ();
     const NEW_SHARED: () = ();
 
-    #[inline]
+    #[inline(always)]
     fn alloc(&mut self, _: &(), parent: &mut impl Parent, request: Request) -> Option<Span> {
         let (size, for_objects) =
             (parent.round(request.size), !request.hints.contains(Hints::METADATA));
         let suits = |span: &Span| {
             for_objects && span.size == size && span.address() & (request.align - 1) == 0
         };
-        self.spans.take(suits).or_else(|| parent.alloc(request))
+        match self.spans.take(suits) {
+            None => parent.alloc(request),
+            cached => cached,
+        }
     }
 
     #[inline]

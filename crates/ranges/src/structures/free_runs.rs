@@ -115,8 +115,19 @@ impl FreeRuns {
         Some(Tags(parent).run(self.tree.outermost(&Tags(parent), RIGHT).or_else(in_bins)?))
     }
 
-    pub fn pop_longest(&mut self, parent: &impl Parent) -> Option<Span> {
-        self.longest(parent).inspect(|run| self.remove(parent, *run))
+    /// Visits the runs, from `None` on and the shortest first. A run that is taken out and added again
+    /// is not visited twice.
+    pub fn next_run<P: Parent>(&self, parent: &P, run: Option<Span>) -> Option<Span> {
+        let (tags, Some(run)) = (Tags(parent), run) else {
+            return self.shortest_from(parent, P::CHUNK);
+        };
+        if run.size / P::CHUNK > BINS {
+            return Some(tags.run(self.tree.first_from(&tags, (run.size, run.address() + 1))?));
+        }
+        match tags.at(run.address()).node().links[NEXT] {
+            0 => self.shortest_from(parent, run.size + P::CHUNK),
+            next => Some(tags.run(next)),
+        }
     }
 
     #[inline]

@@ -107,7 +107,7 @@ impl Tree {
     }
 
     /// The path to a key's place, and the node there or zero.
-    #[inline]
+    #[inline(always)]
     fn search<N: Nodes>(&self, nodes: &N, key: N::Key) -> (Path, usize) {
         let (mut path, mut node) = (Path::default(), self.root);
         while node != 0 && nodes.key(node) != key {
@@ -198,6 +198,7 @@ fn red(nodes: &impl Nodes, node: usize) -> bool {
 }
 
 /// Rotates the child on `side` into the place of `top`, and returns it.
+#[inline(always)]
 fn lift(nodes: &impl Nodes, top: usize, side: usize) -> usize {
     let child = nodes.links(top).child(side);
     nodes.links(top).set_child(side, nodes.links(child).child(1 - side));
