@@ -1,3 +1,4 @@
+use super::refill::reject;
 use crate::{Hints, Parent, Range, Request, Span};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -60,6 +61,7 @@ unsafe impl<const BYTES: usize> Range for Limit<BYTES> {
     type Shared = Budget;
     const NEW_SHARED: Budget = Budget { limit: AtomicUsize::new(BYTES), used: AtomicUsize::new(0) };
 
+    #[inline(always)]
     fn alloc(
         &mut self,
         budget: &Budget,
@@ -74,7 +76,7 @@ unsafe impl<const BYTES: usize> Range for Limit<BYTES> {
                 return Some(span);
             }
             // SAFETY: the span is as the parent gave it.
-            unsafe { parent.dealloc(span) };
+            unsafe { reject(parent, span) };
         }
         budget.refund(request.size);
         None

@@ -17,6 +17,7 @@ pub struct PagemapRegister;
 /// # Safety
 ///
 /// The span must be a new reservation.
+#[inline(never)]
 unsafe fn register<P: Parent>(parent: &P, span: Span) -> bool {
     // SAFETY: a new reservation is not registered, and its ends are marked only once it is.
     unsafe {

@@ -4,6 +4,7 @@ use crate::framework::is_reservation;
 use crate::{Parent, Span, Traits};
 
 /// Tries `wanted` bytes and then ever fewer, down to `least`, so that a limit can be used up.
+#[inline(always)]
 pub(super) fn halving(
     mut wanted: usize,
     least: usize,
@@ -15,6 +16,18 @@ pub(super) fn halving(
             outcome => return outcome,
         }
     }
+}
+
+/// Gives back a span that turned out not to suit. Out of line, it adds nothing to the caller's stack.
+///
+/// # Safety
+///
+/// As for [`Parent::dealloc`].
+#[cold]
+#[inline(never)]
+pub(super) unsafe fn reject(parent: &mut impl Parent, span: Span) {
+    // SAFETY: the caller's promise is the same.
+    unsafe { parent.dealloc(span) }
 }
 
 /// Gives a free span back if the parent can take it. Otherwise it is returned, purged.

@@ -1,4 +1,4 @@
-use super::refill::resize_if_passed;
+use super::refill::{reject, resize_if_passed};
 use crate::framework::entry;
 use crate::structures::buddy::{Blocks, Buddy};
 use crate::structures::tree::{Links, Nodes};
@@ -73,7 +73,7 @@ unsafe impl Range for SmallBuddy {
                 return Some(self.cut(parent, span, size));
             }
             // SAFETY: the span is as the parent gave it.
-            unsafe { parent.dealloc(span) };
+            unsafe { reject(parent, span) };
             // Its size would be forgotten, so the caller gets such a span whole.
             (is_small, align) = (false, chunk);
         }

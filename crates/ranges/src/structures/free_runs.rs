@@ -182,7 +182,7 @@ impl FreeRuns {
     }
 
     /// Takes out a run that a lookup has returned.
-    #[inline]
+    #[inline(never)]
     pub fn remove<P: Parent>(&mut self, parent: &P, run: Span) {
         let (tags, start, bin) = (Tags(parent), run.address(), run.size / P::CHUNK - 1);
         self.bytes -= run.size;

@@ -28,6 +28,7 @@ impl Tree {
     }
 
     /// Adds a node whose key is not in the tree.
+    #[inline(always)]
     pub fn insert(&mut self, nodes: &impl Nodes, node: usize) {
         nodes.links(node).set_child(LEFT, 0);
         nodes.links(node).set_child(RIGHT, 0);
@@ -59,6 +60,7 @@ impl Tree {
     }
 
     /// Removes the node with this key, if there is one.
+    #[inline(always)]
     pub fn remove<N: Nodes>(&mut self, nodes: &N, key: N::Key) -> Option<usize> {
         let (path, node @ 1..) = self.search(nodes, key) else { return None };
         // A node with two children cannot leave, so the next in order does, and then takes its place.
