@@ -107,11 +107,11 @@ static struct footprint footprint(void) {
     return (struct footprint){mapped * page_kib, resident * page_kib};
 }
 
-static void expect_growth_below(struct footprint before, long limit_kib) {
+static void expect_growth_below(struct footprint before, struct footprint limit) {
     struct footprint now = footprint();
     long mapped = now.mapped_kib - before.mapped_kib;
     long resident = now.resident_kib - before.resident_kib;
-    if (mapped < limit_kib && resident < limit_kib) return;
+    if (mapped < limit.mapped_kib && resident < limit.resident_kib) return;
     fprintf(stderr, "%ld KiB more are mapped, and %ld more resident\n", mapped, resident);
     die("closed plugins left memory behind");
 }
@@ -132,12 +132,12 @@ static void reload(const char *path, int loads) {
         pthread_barrier_wait(&stage);
         close_plugin(path);
     }
-    expect_growth_below(warm, 1024);
+    expect_growth_below(warm, (struct footprint){1024, 1024});
 }
 
 // What a plugin has handed out stays readable, and keeps little else mapped.
 static void keep_objects(const char *path) {
-    enum { LOADS = 40, KINDS = 4, KIB_FOR_EACH_LOAD = 2048 };
+    enum { LOADS = 40, KINDS = 4 };
     const size_t sizes[KINDS] = {24, 3000, 300 * 1024, 40 * 1024 * 1024};
     const char *objects[LOADS][KINDS] = {0};
     struct footprint before = footprint();
@@ -149,7 +149,9 @@ static void keep_objects(const char *path) {
             objects[load][kind] = ((char *(*)(size_t))function("hand_out"))(sizes[kind]);
         close_plugin(path);
     }
-    expect_growth_below(before, sizes[KINDS - 1] / 1024 + LOADS * KIB_FOR_EACH_LOAD);
+    // Under smalloc-classic, the second and third kinds each take a slot of 4 MiB.
+    long once = sizes[KINDS - 1] / 1024;
+    expect_growth_below(before, (struct footprint){once + LOADS * 10240, once + LOADS * 2048});
     for (int load = 0; load < LOADS; load++)
         for (int kind = 0; kind < KINDS && objects[load][kind]; kind++)
             if (objects[load][kind][0] != 7 ||
