@@ -66,6 +66,9 @@ pub unsafe trait Frontend: Sealed + Send + Sync + Sized + 'static {
     /// The alignment that every object has.
     #[doc(hidden)]
     const MIN_ALIGN: usize;
+    /// The memory that the first thread's state takes from the chain, before rounding.
+    #[doc(hidden)]
+    const LOCAL_SIZE: usize = size_of::<Self::Local>();
     /// Whether it keeps the one state of its chain behind a lock of its own.
     #[doc(hidden)]
     const LOCKS_CHAIN: bool = false;

@@ -186,14 +186,25 @@ pub unsafe trait Pagemap: Sealed + Send + Sync + Sized + 'static {
         unsafe { self.entry(address) }
     }
 
-    /// The class of the slab at an address, or zero if no slab is there, as for null and for another
-    /// allocator's pointer.
+    /// [`entry`](Self::entry), in fewer instructions for an address that is not null.
     ///
     /// # Safety
     ///
-    /// The address must be null, or one that the system could map: [`try_entry`](Self::try_entry)
-    /// gives `None` for every other. No thread may be changing its chunk's class or entry, as none
-    /// does while the chunk has a live object.
+    /// The address must be registered.
+    #[doc(hidden)]
+    #[inline(always)]
+    unsafe fn registered_entry(&self, address: usize) -> &MetaEntry {
+        // SAFETY: the caller promises more than that asks.
+        unsafe { self.entry(address) }
+    }
+
+    /// The class of the slab at an address. It is zero if no slab is there, and may be zero if the map
+    /// cannot tell quickly. The caller then asks [`entry`](Self::entry) on its slow path.
+    ///
+    /// # Safety
+    ///
+    /// The address must be null or registered. No thread may be changing its chunk's class or entry, as
+    /// none does while the chunk has a live object.
     #[doc(hidden)]
     #[inline(always)]
     unsafe fn class(&self, address: usize) -> u8 {

@@ -44,6 +44,23 @@ impl<T> Lock<T> {
         action(unsafe { &mut *self.value.get() })
     }
 
+    /// Like [`with`](Self::with), but gives `None` at once if another call has the lock.
+    #[doc(hidden)]
+    #[inline]
+    pub fn try_with<R>(&self, action: impl FnOnce(&mut T) -> R) -> Option<R> {
+        let forking_thread = if self.try_lock() { 0 } else { self.enter_held()? };
+        let _unlock = Unlock { lock: self, forking_thread };
+        // SAFETY: this thread holds the lock, and has no other borrow of the value.
+        Some(action(unsafe { &mut *self.value.get() }))
+    }
+
+    /// Whether somebody had the lock a moment ago.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn is_taken(&self) -> bool {
+        self.state.load(Ordering::Relaxed) != FREE
+    }
+
     /// The value, of a lock that nobody else can reach.
     pub fn get_mut(&mut self) -> &mut T {
         self.value.get_mut()
@@ -83,14 +100,20 @@ impl<T> Lock<T> {
     /// Returns this thread's id if it holds the lock for a fork, else takes the lock and returns 0.
     #[cold]
     fn lock_contended(&self) -> usize {
-        let forking_thread = self.forking_thread.load(Ordering::Relaxed);
-        if forking_thread != 0 && forking_thread == thread_id() {
-            // Cleared meanwhile, so that a nested `with` waits rather than aliases the value.
+        self.enter_held().unwrap_or_else(|| {
+            self.wait_for_turn();
+            0
+        })
+    }
+
+    /// This thread's id, if it holds the lock for a fork.
+    #[cold]
+    fn enter_held(&self) -> Option<usize> {
+        // Cleared meanwhile, so that a nested `with` waits rather than aliases the value.
+        self.is_held_by_caller().then(|| {
             self.forking_thread.store(0, Ordering::Relaxed);
-            return forking_thread;
-        }
-        self.wait_for_turn();
-        0
+            thread_id()
+        })
     }
 
     fn wait_for_turn(&self) {

@@ -186,6 +186,12 @@ pub unsafe trait Platform: Send + Sync + Sized + 'static {
         None
     }
 
+    /// Whether a page that may be in use seems to have been written. It must not disturb the page's user.
+    #[doc(hidden)]
+    fn looks_written(&self, page: NonNull<u8>) -> bool {
+        self.resident(page, self.page_size()).is_some_and(|bytes| bytes > 0)
+    }
+
     /// A cheap clock that never runs backwards, in milliseconds. It may stand still.
     fn now_ms(&self) -> u64 {
         0

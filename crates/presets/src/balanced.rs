@@ -11,6 +11,7 @@ type Spans = chain![
     Decay,
     GlobalLock,
     HugeDirectMap<{ 32 * MIB }>,
+    WarmBlocks<{ 32 * MIB }>,
     SpanCache,
     SmallBuddy,
 ];

@@ -10,6 +10,7 @@ type Spans = chain![
     Decay,
     GlobalLock,
     DirectMap<{ 32 * MIB }>,
+    WarmBlocks<{ 32 * MIB }>,
     Limit,
     SmallBuddy,
 ];

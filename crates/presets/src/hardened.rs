@@ -22,6 +22,7 @@ type Spans = chain![
     GlobalLock,
     Quarantine,
     HugeDirectMap<{ 32 * MIB }>,
+    WarmBlocks<{ 32 * MIB }>,
     SeparateMetadata<Records>,
 ];
 

@@ -23,6 +23,7 @@
 extern crate std;
 
 mod framework;
+mod policies;
 mod ranges;
 mod structures;
 

@@ -18,6 +18,8 @@ mod thread_number {
     pub const COUNT: usize = 512;
 }
 
+#[path = "../../../crates/frontend/src/message_passing/sharded/batch.rs"]
+mod batch;
 #[path = "../../../crates/pal/src/gate.rs"]
 mod gate;
 #[allow(dead_code, reason = "`post_object` is `post` with a plain link")]

@@ -88,7 +88,7 @@ impl Central {
         size: usize,
         align: usize,
     ) -> Option<Span> {
-        let span = large::alloc(chain, size, align, OWNER)?;
+        let span = large::alloc(chain, large::request(size, align, false), OWNER)?;
         self.spans += 1;
         self.span_bytes += span.size;
         // SAFETY: the chain's spans are registered.

@@ -16,8 +16,8 @@ mod tests;
 
 use crate::common::clock::Ticker;
 use crate::common::inbox::Inbox;
-use crate::common::large;
 use crate::common::pool::Pool;
+use crate::common::zeroing;
 use crate::{Fit, Frontend, Report, Sealed};
 use block::{Block, footprint};
 use cache::{Cache, Local};
@@ -121,7 +121,7 @@ impl<C: Chain, M: Pagemap, P: Platform> BoundaryTags<C, M, P> {
         // SAFETY: nobody else has the ticker.
         let ticker = unsafe { &mut *local.ticker.get() };
         ticker.note(work);
-        if let Some(now_ms) = ticker.poll(self.backend.platform()) {
+        if let Some(now_ms) = ticker.poll(&self.backend) {
             // SAFETY: the caller's promise is the same.
             unsafe { self.tidy(local, Occasion::Tick { now_ms }) };
         }
@@ -148,7 +148,7 @@ impl<C: Chain, M: Pagemap, P: Platform> BoundaryTags<C, M, P> {
                 locked!(self, |central, chain| {
                     let span = central.alloc_span(chain, size, align)?;
                     // SAFETY: the span is new, and ours.
-                    zeroed = zeroed && !unsafe { large::zero_without_writing(chain, span, size) };
+                    zeroed = zeroed && !unsafe { zeroing::zero_without_writing(chain, span, size) };
                     Some(span.start)
                 })?
             }

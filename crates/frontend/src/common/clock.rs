@@ -1,8 +1,11 @@
 //! When a thread should tidy up, without a timer.
 
+use rangeforge_pagemap::Pagemap;
 use rangeforge_pal::Platform;
+use rangeforge_ranges::{Backend, Chain};
 
-const TICK_MS: u64 = 50;
+/// The time between a busy thread's ticks.
+pub(crate) const TICK_MS: u64 = 50;
 /// About how many objects pass through slow paths between two looks at the clock.
 const WORK_PER_LOOK: usize = 64;
 
@@ -27,15 +30,20 @@ impl Ticker {
         self.work += objects;
     }
 
-    /// The time, if a tick is due.
+    /// The time, if a tick is due. If the last has left work undone, one is due once the clock moves.
     #[inline(always)]
-    pub fn poll(&mut self, platform: &impl Platform) -> Option<u64> {
-        if self.work < WORK_PER_LOOK {
+    pub fn poll<C: Chain, M: Pagemap, P: Platform>(
+        &mut self,
+        backend: &Backend<C, M, P>,
+    ) -> Option<u64> {
+        let is_behind = backend.has_unfinished_work();
+        if self.work < WORK_PER_LOOK && !is_behind {
             return None;
         }
         self.work = 0;
-        let now = platform.now_ms();
-        (now.wrapping_sub(self.last_tick) >= TICK_MS).then(|| {
+        let now = backend.platform().now_ms();
+        (now.wrapping_sub(self.last_tick) >= if is_behind { 1 } else { TICK_MS }).then(|| {
+            backend.take_unfinished_work();
             self.last_tick = now;
             now
         })

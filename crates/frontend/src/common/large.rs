@@ -4,52 +4,63 @@
 //! so on has an entry with no owner. Any interior address finds one by stepping back in ever longer
 //! strides, so marking an object costs the same few writes whatever its size.
 
-use crate::Fit;
+use crate::{ClassFigures, Fit};
 use core::ptr::NonNull;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use rangeforge_pagemap::{Entry, Pagemap};
-use rangeforge_ranges::{Chain, MIB, Parent, Request, Rounding, Span, is_reservation};
+use rangeforge_ranges::{Chain, Hints, Parent, Request, Rounding, Span, is_reservation};
 
 const FAN_OUT: usize = 64;
-/// From this size, having the system zero dirty pages as they are touched beats writing them all.
-const PURGE_TO_ZERO: usize = 32 * MIB;
 
-/// Gets and marks a span. `owner` is not zero, and is aligned as [`Entry::Large`] asks.
-#[inline]
-pub(crate) fn alloc(
-    chain: &mut impl Parent,
-    size: usize,
-    align: usize,
-    owner: usize,
-) -> Option<Span> {
-    let span = chain.alloc(Request::new(size.max(chain.chunk()), align.max(chain.chunk())))?;
-    // SAFETY: the span is registered, and ours.
-    unsafe { mark(chain.map(), span, owner) };
-    Some(span)
+/// The large objects that one thread, or the holder of one lock, has allocated less those it has
+/// freed. The counts wrap, and only their sums make sense.
+pub(crate) struct Count {
+    objects: AtomicUsize,
+    bytes: AtomicUsize,
 }
 
-/// Makes the first `size` bytes of a new object zero.
-///
-/// # Safety
-///
-/// The span must have come from [`alloc`] on this chain, and be unused since.
-pub(crate) unsafe fn zero(chain: &impl Parent, span: Span, size: usize) {
-    // SAFETY: the span is committed, at least `size` long, and holds nothing yet.
-    unsafe {
-        if !zero_without_writing(chain, span, size) {
-            span.start.write_bytes(0, size);
-        }
+impl Count {
+    pub const fn new() -> Self {
+        Self { objects: AtomicUsize::new(0), bytes: AtomicUsize::new(0) }
+    }
+
+    /// Notes that an object has gone from `old` to `new` bytes, where zero is none.
+    #[inline(always)]
+    pub fn note(&self, old: usize, new: usize) {
+        let change = |count: &AtomicUsize, old: usize, new: usize| {
+            count.store(count.load(Relaxed).wrapping_sub(old).wrapping_add(new), Relaxed);
+        };
+        change(&self.objects, (old > 0).into(), (new > 0).into());
+        change(&self.bytes, old, new);
     }
 }
 
-/// Whether the first `size` bytes of a new object are zero, or the system could make them so.
-///
-/// # Safety
-///
-/// As for [`zero`].
+impl<'a> core::iter::Sum<&'a Count> for ClassFigures {
+    fn sum<I: Iterator<Item = &'a Count>>(counts: I) -> Self {
+        let add = |sum: usize, count: &AtomicUsize| sum.wrapping_add(count.load(Relaxed));
+        let sums = counts.fold([0; 2], |[objects, bytes], count| {
+            [add(objects, &count.objects), add(bytes, &count.bytes)]
+        });
+        // A free can be seen without its allocation, if the threads are busy.
+        let [objects, bytes] = sums.map(|sum| (sum as isize).max(0) as usize);
+        Self { size: 0, objects, in_use: bytes, held: bytes }
+    }
+}
+
+/// The request for an object, which must start as zeroes if `zeroed`.
+#[inline(always)]
+pub(crate) fn request(size: usize, align: usize, zeroed: bool) -> Request {
+    Request::new(size, align).with(if zeroed { Hints::ZEROED } else { Hints::empty() })
+}
+
+/// Gets and marks a span. `owner` is not zero, and is aligned as [`Entry::Large`] asks.
 #[inline]
-pub(crate) unsafe fn zero_without_writing(chain: &impl Parent, span: Span, size: usize) -> bool {
-    // SAFETY: the span is the chain's, and holds nothing yet.
-    span.zeroed || (size >= PURGE_TO_ZERO && unsafe { span.purge(chain) }.zeroed)
+pub(crate) fn alloc(chain: &mut impl Parent, request: Request, owner: usize) -> Option<Span> {
+    let [size, align] = [request.size, request.align].map(|bytes| bytes.max(chain.chunk()));
+    let span = chain.alloc(request.resized(size, align))?;
+    // SAFETY: the span is registered, and ours.
+    unsafe { mark(chain.map(), span, owner) };
+    Some(span)
 }
 
 /// # Safety
@@ -145,7 +156,7 @@ fn inner_marks<M: Pagemap>(span: Span, mut visit: impl FnMut(usize)) {
 unsafe fn mark<M: Pagemap>(map: &M, span: Span, owner: usize) {
     let set = |at, owner| {
         // SAFETY: the addresses lie in the caller's registered span.
-        unsafe { map.entry(at) }.set(Entry::Large { remaining: span.end() - at, owner })
+        unsafe { map.registered_entry(at) }.set(Entry::Large { remaining: span.end() - at, owner })
     };
     set(span.address(), owner);
     inner_marks::<M>(span, |at| set(at, 0));
@@ -154,7 +165,7 @@ unsafe fn mark<M: Pagemap>(map: &M, span: Span, owner: usize) {
 #[inline(always)]
 unsafe fn unmark<M: Pagemap>(map: &M, span: Span) {
     // SAFETY: the addresses lie in the caller's registered span.
-    let clear = |at| unsafe { map.entry(at) }.set(Entry::Backend);
+    let clear = |at| unsafe { map.registered_entry(at) }.set(Entry::Backend);
     clear(span.address());
     inner_marks::<M>(span, clear);
 }

@@ -4,7 +4,9 @@ pub(crate) mod clock;
 pub(crate) mod inbox;
 pub(crate) mod large;
 pub(crate) mod pool;
+pub(crate) mod ring;
 pub(crate) mod size_classes;
+pub(crate) mod zeroing;
 
 /// Starts loading the line that a list's next allocation will read. Any address will do.
 #[inline(always)]

@@ -279,6 +279,19 @@ impl<L> Pool<L> {
         self.seats().map(|seat| &seat.local)
     }
 
+    /// The state that [`all`](Self::all) gives after another, or else its first.
+    ///
+    /// # Safety
+    ///
+    /// The state must be one of this pool's.
+    pub unsafe fn after(&self, local: *const L) -> Option<&L> {
+        // SAFETY: a state is the first field of a live seat, and so is the one before it.
+        match unsafe { local.cast::<Seat<L>>().as_ref() } {
+            Some(seat) => unsafe { seat.place.older.as_ref() }.map(|older| &older.local),
+            None => self.all().next(),
+        }
+    }
+
     fn seats(&self) -> impl Iterator<Item = &Seat<L>> {
         // SAFETY: a listed seat is complete, and lives as long as the pool.
         let seat = |seat: *mut Seat<L>| unsafe { seat.as_ref() };
@@ -290,11 +303,6 @@ impl<L> Pool<L> {
     /// Keeps states from being made, lent or put back, before `fork`.
     pub fn hold(&self) {
         self.lists.hold();
-    }
-
-    /// Whether this thread has called `hold`, and so is running other libraries' fork handlers.
-    pub fn is_held_by_caller(&self) -> bool {
-        self.lists.is_held_by_caller()
     }
 
     /// # Safety

@@ -178,6 +178,7 @@ pub unsafe trait Access: Copy {
 
     /// Lets the heap see that time has passed.
     fn tick(self) {
+        self.frontend().backend().take_unfinished_work();
         self.tidy(Occasion::Tick { now_ms: self.frontend().backend().platform().now_ms() });
     }
 

@@ -6,6 +6,7 @@
 
 use super::access::Access;
 use super::global::{Global, Seat};
+use crate::Frontend;
 use core::cell::UnsafeCell;
 use core::fmt;
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
@@ -15,6 +16,8 @@ use rangeforge_pal::std::{io, time::Duration};
 use rangeforge_ranges::Occasion;
 
 const PERIOD: Duration = Duration::from_millis(100);
+/// The wait after a tick that left work undone, to keep its hold on the heap short.
+const HURRIED: Duration = Duration::from_millis(2);
 
 /// Keeps a heap's purger thread running. The thread stops when the heap's last `Purger` is dropped;
 /// [`forget`](core::mem::forget) one to keep the thread for good.
@@ -80,7 +83,8 @@ impl PurgerControl {
 
     /// The body of the thread.
     pub fn run(&self, access: impl Access, has_other_threads: impl Fn() -> bool) {
-        while self.sleep(PERIOD) {
+        let backend = access.frontend().backend();
+        while self.sleep(if backend.has_unfinished_work() { HURRIED } else { PERIOD }) {
             access.tick();
             if !has_other_threads() {
                 access.tidy(Occasion::Trim);

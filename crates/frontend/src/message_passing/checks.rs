@@ -29,10 +29,19 @@ pub trait Checks: sealed::Sealed + Send + Sync + 'static {
     /// What `link` stored.
     #[doc(hidden)]
     unsafe fn next(&self, object: NonNull<u8>) -> *mut u8;
-    /// Marks an object as in use.
+    /// Removes whatever mark an object has.
     #[doc(hidden)]
     #[inline(always)]
     unsafe fn unlink(&self, _object: NonNull<u8>) {}
+    /// Marks an object as free, with nothing after it.
+    #[doc(hidden)]
+    #[inline(always)]
+    unsafe fn mark_free(&self, object: NonNull<u8>) {
+        if Self::ENABLED {
+            // SAFETY: the caller's promise is the same. A null link would show the secret unmasked.
+            unsafe { self.link(object, object.as_ptr()) }
+        }
+    }
     /// Fails if the object is known to be free.
     #[doc(hidden)]
     #[inline(always)]

@@ -1,13 +1,12 @@
 //! What can be learnt about objects without a `Local`.
 
 use super::checks::{Checks, Misuse, misuse};
-use super::slab::SlabRef;
+use super::sharded::SlabRef;
 use super::{MessagePassing, Policy};
+use crate::Fit;
 use crate::common::large;
 use crate::common::size_classes::SizeClass;
-use crate::{ClassFigures, Fit, Report};
 use core::ptr::NonNull;
-use core::sync::atomic::Ordering::Relaxed;
 use rangeforge_pagemap::{Entry, Pagemap};
 use rangeforge_pal::{MAX_PAGE_SIZE, Platform};
 use rangeforge_ranges::{Chain, Span};
@@ -15,22 +14,10 @@ use rangeforge_ranges::{Chain, Span};
 impl<C: Chain, S: Policy, M: Pagemap, P: Platform> MessagePassing<C, S, M, P> {
     /// With checks, makes sure that a pointer is to an object of the slab that is in use.
     #[inline(always)]
-    pub(super) fn inspect_small(&self, slab: SlabRef, object: *mut u8) -> Result<(), Misuse> {
-        if !Self::CHECKS {
-            return Ok(());
-        }
-        let (offset, size) =
-            (object.addr().wrapping_sub(slab.start.addr().get()), Self::CLASSES.size(slab.class));
-        // SAFETY: no class has size zero.
-        unsafe { core::hint::assert_unchecked(size as u32 > 0) };
-        if offset >= slab.carved() * size {
-            Err(Misuse::NotAllocated)
-        } else if !(offset as u32).is_multiple_of(size as u32) {
-            Err(Misuse::Interior)
-        } else {
-            // SAFETY: it is the start of an object of a live slab.
-            unsafe { self.checks.expect_in_use(NonNull::new_unchecked(object)) }
-        }
+    pub(super) fn inspect_small(&self, slab: SlabRef, object: NonNull<u8>) -> Result<(), Misuse> {
+        slab.expect_out(object, Self::CLASSES.size(slab.class))?;
+        // SAFETY: it is the start of an object of a live slab.
+        unsafe { self.checks.expect_in_use(object) }
     }
 
     /// The entry of an object. With checks, it aborts unless the object is in use.
@@ -49,9 +36,9 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> MessagePassing<C, S, M, P> {
         let verdict = match entry {
             Entry::Slab { record, .. } => {
                 // SAFETY: the entry is a live slab's.
-                self.inspect_small(unsafe { SlabRef::at(record) }, object.as_ptr())
+                self.inspect_small(unsafe { SlabRef::at(record) }, object)
             }
-            // SAFETY: it is the start of a large object, which may be on its way to its owner.
+            // SAFETY: it is the start of a large object, whose free may have been put off.
             Entry::Large { owner: 1.., .. } if address.is_multiple_of(M::CHUNK) => unsafe {
                 self.checks.expect_in_use(object)
             },
@@ -140,23 +127,5 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> MessagePassing<C, S, M, P> {
         let object = Span::at(address - (address - start) % size, size);
         (map.get(object.end() - 1) == entry)
             .then(|| NonNull::slice_from_raw_parts(object.start, size))
-    }
-
-    pub(super) fn take_census(&self, report: &mut Report) {
-        let (mut objects, mut bytes) = (0usize, 0usize);
-        for census in self.pool.all().map(|local| &local.public.census) {
-            objects = objects.wrapping_add(census.large_objects.load(Relaxed));
-            bytes = bytes.wrapping_add(census.large_bytes.load(Relaxed));
-            self.census_locks.with(census, |slabs| {
-                for slab in slabs.iter() {
-                    let (size, objects) = (Self::CLASSES.size(slab.class), slab.outstanding());
-                    let (in_use, held) = (size * objects, slab.span().size);
-                    report.add(slab.class.index(), ClassFigures { size, objects, in_use, held });
-                }
-            });
-        }
-        // A free can be seen without its allocation, if the threads are busy.
-        let [objects, bytes] = [objects, bytes].map(|sum| (sum as isize).max(0) as usize);
-        report.add(0, ClassFigures { size: 0, objects, in_use: bytes, held: bytes });
     }
 }

@@ -33,16 +33,19 @@ pub trait Policy: 'static {
     /// As their class grows, slabs pass `MAX_SLAB` until they hold this many objects.
     const GROWN_OBJECTS: usize = Self::MIN_OBJECTS;
     /// How many bytes of a new slab are linked at a time, until its class is large. The rest stays
-    /// untouched.
+    /// untouched. With checks, it is the most of a class that a thread takes at once, and a thread holds
+    /// at most four times as much in all. With a cache it is unused.
     const CARVE: usize = 4 * KIB;
-    /// A full slab is used again after this many frees, or a quarter of its objects if fewer.
+    /// A full slab is used again after this many frees, or sooner if it has few objects.
     const WAKE_AFTER: usize = 32;
     /// How many freed objects of each class a thread keeps for its next allocations, whoever
-    /// allocated them. With zero, every object goes straight back to its slab.
+    /// allocated them. A class starts with none, and earns room as it is used. With zero, there is no cache.
     const CACHE_OBJECTS: usize = 0;
-    /// The same limit in bytes, of which one object is always allowed.
+    /// The same limit in bytes, of which one object is always allowed. All of a thread's classes together
+    /// get four times as much, and the heap's threads share a reserve of 28 times as much.
     const CACHE_BYTES: usize = 64 * KIB;
-    /// How many bytes of other threads' objects are gathered before they are sent home.
+    /// How many bytes of other threads' objects are gathered before they are sent home, in a heap
+    /// with neither a cache nor checks.
     const REMOTE_BYTES: usize = 16 * KIB;
 }
 
@@ -64,7 +67,6 @@ impl Policy for Cached {
     const MIN_OBJECTS: usize = 1;
     const GROWN_OBJECTS: usize = 8;
     const CACHE_OBJECTS: usize = 256;
-    const REMOTE_BYTES: usize = 256 * KIB;
 }
 
 /// Settings that abort on misuse, hand out objects in random order and delay their reuse.
@@ -73,10 +75,10 @@ pub struct Wary;
 impl Policy for Wary {
     type Checks = Checked;
     const MAX_SMALL: usize = 32 * KIB;
-    const MIN_SLAB: usize = 32 * KIB;
+    const MIN_SLAB: usize = 16 * KIB;
     const MAX_SLAB: usize = 64 * KIB;
     const MIN_OBJECTS: usize = 8;
-    const CARVE: usize = 16 * KIB;
+    const CARVE: usize = 64 * KIB;
 }
 
 /// Tiny slabs and little cached, for a heap in a fixed region.

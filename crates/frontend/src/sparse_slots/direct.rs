@@ -5,7 +5,7 @@
 
 use crate::ClassFigures;
 use crate::common::inbox::Inbox;
-use crate::common::large;
+use crate::common::zeroing;
 use core::ptr::{self, NonNull};
 use rangeforge_pal::Lock;
 use rangeforge_ranges::tree::{LinkWords, Links, Nodes, Tree};
@@ -55,7 +55,7 @@ impl DirectMaps {
         // SAFETY: the span is new and committed, and has room for the object and its trailer.
         unsafe {
             if zeroed {
-                large::zero(chain, span, size);
+                zeroing::zero(chain, span, size);
             }
             self.enter(span);
         }

@@ -130,7 +130,7 @@ impl<C: Chain, G: Geometry, M: Pagemap, P: Platform> SparseSlots<C, G, M, P> {
         unsafe { self.direct.free_deferred(&mut chain) };
         let ticker = ticker.get_or_insert_with(|| Ticker::new(platform));
         ticker.note(Ticker::SPAN);
-        if let Some(now_ms) = ticker.poll(platform) {
+        if let Some(now_ms) = ticker.poll(&self.backend) {
             chain.tidy(Occasion::Tick { now_ms });
         }
         chain

@@ -25,7 +25,7 @@ fn agrees_with_the_model() {
 fn reserves_in_proportion_to_the_heap() {
     let (map, platform) = (Map::NEW, Strict::up_to(usize::MAX));
     assert!(map.add(&platform, HIGH, 64 * MIB));
-    assert!(platform.reserved() < 20 * MIB);
+    assert!(platform.reserved() < 52 * MIB);
     assert!(map.add(&platform, HIGH + 64 * MIB, 100 * GIB));
     assert!(platform.reserved() < GIB / 2);
     finish(map, &platform);
@@ -33,8 +33,27 @@ fn reserves_in_proportion_to_the_heap() {
 
 #[test]
 fn knows_the_class_of_each_slab() {
-    model::knows_classes::<Map>(&Strict::up_to(usize::MAX), &[MIB, STRETCH, HIGH]);
-    model::knows_classes::<FlatMap<256>>(&Strict::up_to(usize::MAX), &[MIB, STRETCH, HIGH]);
+    let places = [MIB, STRETCH, HIGH + 5 * STRETCH + MIB];
+    model::knows_classes::<Map>(&Strict::up_to(usize::MAX), &places);
+    model::knows_classes::<FlatMap<256>>(&Strict::up_to(usize::MAX), &places[..2]);
+}
+
+#[test]
+fn chunks_that_share_a_class_byte_never_get_each_others_class() {
+    let (map, platform) = (Map::NEW, Strict::up_to(usize::MAX));
+    let [first, second] = [HIGH, HIGH + 32 * STRETCH];
+    // SAFETY: the spans are registered before their use, and this test's.
+    unsafe {
+        assert!(map.register(&platform, first, 2 * CHUNK));
+        map.set_class(first, 2 * CHUNK, 1);
+        // The first chunk shares its byte with null.
+        assert_eq!([0, first, first + CHUNK].map(|at| map.class(at)), [0, 0, 1]);
+        assert!(map.register(&platform, second, 2 * CHUNK));
+        assert_eq!(map.class(second + CHUNK), 0);
+        map.set_class(second, 2 * CHUNK, 2);
+        assert_eq!([0, first + CHUNK, second + CHUNK].map(|at| map.class(at)), [0; 3]);
+    }
+    finish(map, &platform);
 }
 
 #[test]
@@ -64,7 +83,7 @@ fn what_was_prepared_in_vain_goes_back() {
     platform.limit_total(usize::MAX);
     assert!(map.set_aside(&platform, 100 * GIB));
     map.add_prepared(&platform, 100 * GIB, HIGH, MIB);
-    assert!(platform.reserved() < 60 * MIB);
+    assert!(platform.reserved() < 92 * MIB);
     finish(map, &platform);
 }
 

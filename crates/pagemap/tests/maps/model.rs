@@ -108,10 +108,9 @@ pub fn held_locks_stop_other_threads<M: Pagemap>() {
 /// Makes a slab that straddles each of `places`, between a large object and a free chunk.
 pub fn knows_classes<M: Pagemap>(platform: &Strict, places: &[usize]) {
     let map = M::NEW;
-    let foreign = [0, 8, 1 << 31, 3 << 40, (1 << 47) - 1];
-    // SAFETY: the system could map each of these addresses, and no other thread has the map.
+    // SAFETY: each address is null or registered, and no other thread has the map.
     unsafe {
-        assert_eq!(foreign.map(|at| map.class(at)), [0; 5]);
+        assert_eq!(map.class(0), 0);
         for (&place, class) in places.iter().rev().zip((1..=MetaEntry::MAX_CLASS).rev()) {
             let chunks = [0, 1, 2, 3].map(|index| place + index * M::CHUNK - 2 * M::CHUNK);
             let classes = || chunks.map(|chunk| map.class(chunk + M::CHUNK - 1));
@@ -123,7 +122,7 @@ pub fn knows_classes<M: Pagemap>(platform: &Strict, places: &[usize]) {
             }
             map.set_class(chunks[1], 2 * M::CHUNK, class);
             assert_eq!(classes(), [0, class, class, 0]);
-            assert_eq!(foreign.map(|at| map.class(at)), [0; 5]);
+            assert_eq!(map.class(0), 0);
             assert_eq!(chunks.map(|at| map.get(at)), [mark(place), slab, slab, Entry::Backend]);
             chunks.into_iter().for_each(|chunk| map.entry(chunk).set(Entry::Backend));
             map.set_class(chunks[1], 2 * M::CHUNK, 0);

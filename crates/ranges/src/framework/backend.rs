@@ -1,6 +1,7 @@
 //! Everything of a heap below its frontend.
 
 use super::{Chain, Env, Parent, Range, RangeFigures, Upstream};
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use rangeforge_pagemap::{DefaultMap, Pagemap};
 use rangeforge_pal::{Os, Platform};
 
@@ -27,6 +28,7 @@ use rangeforge_pal::{Os, Platform};
 pub struct Backend<C: Chain, M: Pagemap = DefaultMap, P: Platform = Os> {
     map: M,
     platform: P,
+    unfinished: AtomicBool,
     shared: OwnLines<C::Shared>,
 }
 
@@ -42,7 +44,12 @@ impl<C: Chain, M: Pagemap, P: Platform> Backend<C, M, P> {
     /// A backend that has no memory yet.
     pub const fn new() -> Self {
         const { Self::CHECK };
-        Self { map: M::NEW, platform: P::NEW, shared: OwnLines(C::NEW_SHARED) }
+        Self {
+            map: M::NEW,
+            platform: P::NEW,
+            unfinished: AtomicBool::new(false),
+            shared: OwnLines(C::NEW_SHARED),
+        }
     }
 
     /// The chain, as seen by a thread with that state.
@@ -78,6 +85,26 @@ impl<C: Chain, M: Pagemap, P: Platform> Backend<C, M, P> {
     /// Visits each range's figures, source first, as of the last [`tidy`](Parent::tidy).
     pub fn describe(&self, mut visit: impl FnMut(RangeFigures)) {
         C::describe(&self.shared.0, 0, &mut visit);
+    }
+
+    /// Whether a tick has left work undone to keep its pause short, so that the next should not wait.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn has_unfinished_work(&self) -> bool {
+        self.unfinished.load(Relaxed)
+    }
+
+    /// The same, for the caller that is about to tick. Whoever again leaves work undone says so again.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn take_unfinished_work(&self) -> bool {
+        self.has_unfinished_work() && self.unfinished.swap(false, Relaxed)
+    }
+
+    /// Asks for the next tick at once.
+    #[doc(hidden)]
+    pub fn note_unfinished_work(&self) {
+        self.unfinished.store(true, Relaxed);
     }
 
     /// Takes every lock, before `fork`.
@@ -133,6 +160,10 @@ impl<C: Chain, M: Pagemap, P: Platform> Env for Backend<C, M, P> {
     #[inline(always)]
     fn map(&self) -> &M {
         &self.map
+    }
+
+    fn note_unfinished_work(&self) {
+        self.note_unfinished_work();
     }
 }
 

@@ -1,6 +1,6 @@
 //! Ranges folded into one type.
 
-use super::{Link, Occasion, Properties, Range, RangeFigures, Request, Span};
+use super::{Link, Occasion, Properties, Purge, Range, RangeFigures, Request, Span};
 use rangeforge_pagemap::Pagemap;
 use rangeforge_pal::Platform;
 
@@ -11,8 +11,11 @@ pub trait Sealed {}
 pub trait Env {
     type Platform: Platform;
     type Map: Pagemap;
+    /// Whether a lock follows that carries out each [`Purge`] after it has opened.
+    const PURGES_UNLOCKED: bool = false;
     fn platform(&self) -> &Self::Platform;
     fn map(&self) -> &Self::Map;
+    fn note_unfinished_work(&self);
 }
 
 /// What [`chain!`](crate::chain) makes. A value is one thread's state; a
@@ -51,6 +54,8 @@ pub unsafe trait Chain: Sealed + Send + Sized + 'static {
     ) -> Option<Span>;
     #[doc(hidden)]
     fn tidy(&mut self, shared: &Self::Shared, env: &impl Env, occasion: Occasion);
+    #[doc(hidden)]
+    unsafe fn advance_purge(&mut self, shared: &Self::Shared, env: &impl Env, purge: &mut Purge);
     #[doc(hidden)]
     fn owns(shared: &Self::Shared, address: usize) -> bool;
     #[doc(hidden)]
@@ -124,6 +129,7 @@ unsafe impl Chain for Nothing {
         None
     }
     fn tidy(&mut self, _: &(), _: &impl Env, _: Occasion) {}
+    unsafe fn advance_purge(&mut self, _: &(), _: &impl Env, _: &mut Purge) {}
     fn owns(_: &(), _: usize) -> bool {
         false
     }

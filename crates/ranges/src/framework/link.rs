@@ -2,7 +2,7 @@
 
 use super::figures::{Pending, Tally};
 use super::{Chain, Env, Hints, Occasion, Properties, Range, RangeFigures, Request, Span};
-use super::{Traits, Upstream};
+use super::{Purge, Traits, Upstream};
 use core::any::{Any, TypeId};
 use rangeforge_pal::Platform;
 
@@ -92,6 +92,16 @@ unsafe impl<P: Chain, R: Range> Chain for Link<P, R> {
         range.tidy(&shared.range, &mut parent, occasion);
         self.pending.publish(&shared.tally);
         self.parent.tidy(&shared.parent, env, occasion);
+    }
+
+    #[inline(always)]
+    unsafe fn advance_purge(&mut self, shared: &Self::Shared, env: &impl Env, purge: &mut Purge) {
+        let (range, mut parent) = self.parts(shared, env);
+        // SAFETY: the caller's promise is the same.
+        unsafe {
+            range.advance_purge(&mut parent, purge);
+            self.parent.advance_purge(&shared.parent, env, purge);
+        }
     }
 
     fn owns(shared: &Self::Shared, address: usize) -> bool {

@@ -7,6 +7,7 @@ mod figures;
 mod link;
 mod parent;
 mod properties;
+mod purge;
 mod range;
 mod span;
 
@@ -23,5 +24,8 @@ pub use parent::Parent;
 pub use parent::is_reservation;
 pub(crate) use parent::{Upstream, entry};
 pub use properties::Properties;
+#[doc(hidden)]
+pub use purge::Purge;
+pub(crate) use purge::{UnderLock, Wish};
 pub use range::{Occasion, Range};
 pub use span::{Hints, Request, Span};

@@ -15,6 +15,9 @@ pub trait Parent: Sealed {
     const PROPERTIES: Properties;
     /// The pagemap's chunk size.
     const CHUNK: usize = <Self::Map as Pagemap>::CHUNK;
+    /// Whether a lock follows that carries out each [`Purge`](crate::Purge) after it has opened.
+    #[doc(hidden)]
+    const PURGES_UNLOCKED: bool;
 
     /// The heap's platform.
     fn platform(&self) -> &Self::Platform;
@@ -22,6 +25,10 @@ pub trait Parent: Sealed {
     /// The heap's pagemap.
     #[doc(hidden)]
     fn map(&self) -> &Self::Map;
+
+    /// Asks for the next tick at once, because this one has left work undone to keep its pause short.
+    #[doc(hidden)]
+    fn note_unfinished_work(&self);
 
     /// Whether the spans that come from here have all of these traits.
     #[inline(always)]
@@ -90,6 +97,11 @@ impl<C: Chain, E: Env> Parent for Upstream<'_, C, E> {
     type Platform = E::Platform;
     type Map = E::Map;
     const PROPERTIES: Properties = C::PROPERTIES;
+    const PURGES_UNLOCKED: bool = E::PURGES_UNLOCKED;
+
+    fn note_unfinished_work(&self) {
+        self.env.note_unfinished_work();
+    }
 
     #[inline(always)]
     fn platform(&self) -> &E::Platform {
@@ -136,7 +148,7 @@ impl<C: Chain, E: Env> Parent for Upstream<'_, C, E> {
 #[inline(always)]
 pub(crate) unsafe fn entry(parent: &impl Parent, address: usize) -> &MetaEntry {
     // SAFETY: the caller says that it is registered.
-    unsafe { parent.map().entry(address) }
+    unsafe { parent.map().registered_entry(address) }
 }
 
 /// Whether a span, which lies within one reservation, is all of it.

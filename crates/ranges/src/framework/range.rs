@@ -1,6 +1,6 @@
 //! The trait that a new range implements.
 
-use super::{Contract, Parent, Request, Span};
+use super::{Contract, Parent, Purge, Request, Span};
 use rangeforge_pal::Platform;
 
 /// Why a range is asked to [`tidy`](Range::tidy).
@@ -122,6 +122,15 @@ pub unsafe trait Range: Send + Sized + 'static {
     /// Gives back what the range holds but does not need. The chain tells the parent afterwards.
     #[inline]
     fn tidy(&mut self, _shared: &Self::Shared, _parent: &mut impl Parent, _occasion: Occasion) {}
+
+    /// Takes back a purged piece if it is this range's, and cuts off the next.
+    ///
+    /// # Safety
+    ///
+    /// The purge must have been used with this chain alone.
+    #[doc(hidden)]
+    #[inline(always)]
+    unsafe fn advance_purge(&mut self, _parent: &mut impl Parent, _purge: &mut Purge) {}
 
     /// For a source: whether an address lies in something that it has handed out.
     fn owns(_shared: &Self::Shared, _address: usize) -> bool {

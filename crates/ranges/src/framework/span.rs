@@ -16,6 +16,10 @@ bitflags::bitflags! {
         const REFILL = 1 << 2;
         /// Little of the span will ever be touched, so a new reservation may be far larger than memory.
         const SPARSE = 1 << 3;
+        /// The span will be cut into small objects, so all of its pages will be written.
+        const DENSE = 1 << 4;
+        /// The span is for one object that must start as zeroes, as sparse tables do.
+        const ZEROED = 1 << 5;
     }
 }
 
@@ -150,10 +154,15 @@ impl Span {
     ///
     /// The span must be the caller's, come from `parent`, and hold nothing live.
     pub unsafe fn purge(self, parent: &impl Parent) -> Self {
-        if !parent.has(Traits::MAPPED) {
-            return self;
-        }
-        let platform = parent.platform();
+        // SAFETY: the caller's promise is the same, and mapped spans are the platform's.
+        if parent.has(Traits::MAPPED) { unsafe { self.purge_on(parent.platform()) } } else { self }
+    }
+
+    /// # Safety
+    ///
+    /// The span must be the caller's, lie in a reservation of `platform`, and hold nothing live.
+    #[doc(hidden)]
+    pub unsafe fn purge_on(self, platform: &impl Platform) -> Self {
         let pages = self.whole_pages(platform.page_size());
         // SAFETY: these pages lie wholly inside the caller's dead span.
         let purged = pages.size > 0 && unsafe { platform.purge(pages.start, pages.size) };

@@ -1,23 +1,17 @@
-use crate::framework::entry;
-use crate::structures::candidates::HUGE;
+//! Every chunk that this range has from its parent is handed out, *warm* (freed, and likely to be
+//! resident) or *fresh* (never used). [`Demand`] decides how much of the warm memory is to go.
+
+use crate::framework::{Purge, Wish, entry};
+use crate::policies::demand::Demand;
+use crate::policies::{HUGE, SLICE};
 use crate::structures::free_runs::FreeRuns;
-use crate::{Contract, KIB, MIB, Occasion, Parent, Range, Request, Rounding, Span, Traits};
-
-/// Bounds the pause of one tick, and still returns a gibibyte a second.
-const PURGE_PER_MS: usize = MIB;
-
-/// Warm memory up to this share of what is in use is never in the way.
-const SPARE_SHARE: usize = 32;
-const WORTH_A_CALL: usize = 64 * KIB;
-/// So much of a period's greatest demand stays though unneeded: it is mostly gaps between live spans,
-/// and the same demand would leave as many again.
-const GAP_SHARE: usize = 16;
+use crate::{Contract, Hints, Occasion, Parent, Range, Request, Rounding, Span, Traits};
 
 /// Keeps freed spans warm and serves from them first, which saves page faults.
 ///
 /// Whatever was not needed for a whole period of `MILLISECONDS` is purged and given back, but for a
 /// sixteenth of what was. Time passes only while some thread uses the heap; a trim returns everything
-/// at once.
+/// at once. Before a `GlobalLock` it purges with the lock open, and a few mebibytes to a tick.
 ///
 /// ```
 /// use rangeforge_ranges::*;
@@ -32,21 +26,17 @@ const GAP_SHARE: usize = 16;
 /// ```
 pub struct Decay<const MILLISECONDS: u64 = 1000> {
     warm: FreeRuns,
-    /// What is left of the last span from the parent. Kept apart, it stays known as zero, and is
-    /// used only when nothing warm fits.
-    fresh: Span,
-    /// The fewest warm bytes there have been in this period.
-    unneeded: usize,
-    /// The bytes still to purge for earlier periods.
-    due: usize,
-    /// The bytes handed out, and the most there have been since the last purge by age.
-    out: usize,
-    peak: usize,
-    /// How far beyond that the heap may grow before warm runs make way.
-    slack: usize,
-    period_start: u64,
-    last_tick: u64,
+    /// What is left of the last spans from the parent, which are used only when nothing warm fits.
+    /// [`Hints::DENSE`] requests have one of their own, for it may be a huge page, in which a sparse
+    /// object would be resident whole.
+    fresh: [Span; 2],
+    demand: Demand,
+    /// What the lock that follows is to purge once it has opened.
+    wish: Wish,
 }
+
+const ANY: usize = 0;
+const DENSE: usize = 1;
 
 impl<const MILLISECONDS: u64> Decay<MILLISECONDS> {
     /// Serves a request that no warm run fits.
@@ -57,33 +47,43 @@ impl<const MILLISECONDS: u64> Decay<MILLISECONDS> {
         request: Request,
         size: usize,
     ) -> Option<Span> {
-        if let Some(span) = self.take_fresh(parent, size, request.align) {
+        let kind = if request.hints.contains(Hints::DENSE) { DENSE } else { ANY };
+        let mut usable = (ANY..=kind).rev();
+        if let Some(span) =
+            usable.find_map(|kind| self.take_fresh(parent, kind, size, request.align))
+        {
             return Some(span);
         }
         let span = parent.alloc(request)?;
-        if follows(parent, self.fresh, span) && request.align <= parent.chunk() {
-            self.fresh = self.fresh.join(span);
+        if follows(parent, self.fresh[kind], span) && request.align <= parent.chunk() {
+            self.fresh[kind] = self.fresh[kind].join(span);
+        } else if span.size == size && request.align > parent.chunk() {
+            return Some(span);
         } else {
-            self.retire_fresh(parent);
-            self.fresh = span;
+            self.retire_fresh(parent, kind);
+            self.fresh[kind] = span;
         }
-        self.take_fresh(parent, size, request.align)
+        self.take_fresh(parent, kind, size, request.align)
     }
 
-    /// Cuts from the fresh span, starting in the warm run before it if there is one.
-    fn take_fresh(&mut self, parent: &impl Parent, size: usize, align: usize) -> Option<Span> {
-        if self.fresh.size == 0 {
-            return None;
-        }
+    /// Cuts from a fresh span, starting in the warm run before it if there is one.
+    #[inline(never)]
+    fn take_fresh(
+        &mut self,
+        parent: &impl Parent,
+        kind: usize,
+        size: usize,
+        align: usize,
+    ) -> Option<Span> {
+        let fresh = Some(self.fresh[kind]).filter(|fresh| fresh.size > 0)?;
         let aligned = |span: &Span| span.address() & (align - 1) == 0;
-        let lead =
-            self.warm.before(parent, self.fresh).filter(|run| aligned(run) && run.size < size);
+        let lead = self.warm.before(parent, fresh).filter(|run| aligned(run) && run.size < size);
         let missing = size - lead.map_or(0, |run| run.size);
-        if missing > self.fresh.size || (lead.is_none() && !aligned(&self.fresh)) {
+        if missing > fresh.size || (lead.is_none() && !aligned(&fresh)) {
             return None;
         }
         let taken;
-        (taken, self.fresh) = self.fresh.split_at(missing);
+        (taken, self.fresh[kind]) = fresh.split_at(missing);
         let Some(lead) = lead else { return Some(taken) };
         self.warm.remove(parent, lead);
         Some(lead.join(taken))
@@ -98,9 +98,9 @@ impl<const MILLISECONDS: u64> Decay<MILLISECONDS> {
     ) -> Option<Span> {
         let warm = self.warm.after(parent, span);
         let mut room = warm.map_or(span, |run| span.join(run));
-        let with_fresh = follows(parent, room, self.fresh);
+        let with_fresh = follows(parent, room, self.fresh[ANY]);
         if with_fresh {
-            room = room.join(self.fresh);
+            room = room.join(self.fresh[ANY]);
         }
         if room.size < size {
             // SAFETY: all of `room` came from the divisible parent, in one reservation.
@@ -111,79 +111,83 @@ impl<const MILLISECONDS: u64> Decay<MILLISECONDS> {
         }
         let (grown, rest) = room.split_at(size);
         if with_fresh {
-            self.fresh = rest.with_zeroed(self.fresh.zeroed && rest.end() == self.fresh.end());
+            self.fresh[ANY] =
+                rest.with_zeroed(self.fresh[ANY].zeroed && rest.end() == self.fresh[ANY].end());
         } else if rest.size > 0 {
             self.warm.insert(parent, rest);
         }
         Some(grown)
     }
 
-    fn retire_fresh(&mut self, parent: &impl Parent) {
-        let fresh = core::mem::replace(&mut self.fresh, Span::EMPTY);
+    fn retire_fresh(&mut self, parent: &impl Parent, kind: usize) {
+        let fresh = core::mem::replace(&mut self.fresh[kind], Span::EMPTY);
         if fresh.size > 0 {
             self.warm.insert(parent, fresh);
         }
     }
 
-    /// When `cold` bytes had to be added, warm runs that did not fit make way for them. Demand that
-    /// merely recurs earns slack with each purge, so a cyclic program settles.
-    #[inline(never)]
-    fn make_way(&mut self, parent: &mut impl Parent, cold: usize) {
-        let recurs = self.out <= self.peak;
-        let allowed = if recurs { self.peak - self.out + self.slack } else { 0 };
-        let excess = self.warm.bytes().saturating_sub(allowed + self.out / SPARE_SHARE).min(cold);
-        let shortest = (self.out / 8).clamp(WORTH_A_CALL, HUGE);
-        let purged = if excess >= shortest { self.purge(parent, excess, shortest) } else { 0 };
-        self.slack += if recurs { purged } else { 0 };
-    }
-
-    fn note_demand(&mut self) {
-        self.peak = self.peak.max(self.out);
-        self.due = self.due.min(self.warm.bytes());
-        self.unneeded = self.unneeded.min(self.warm.bytes());
-    }
-
-    fn tick(&mut self, parent: &mut impl Parent, now: u64) {
-        // Threads read the clock before they get the lock, so it can seem to run backwards.
-        let elapsed = now.saturating_sub(self.last_tick);
-        self.last_tick += elapsed;
-        if self.last_tick - self.period_start >= MILLISECONDS {
-            let busiest = self.out + self.warm.bytes() - self.unneeded;
-            self.due = self.unneeded.saturating_sub((busiest / GAP_SHARE) & !(parent.chunk() - 1));
-            self.retire_fresh(parent);
-            (self.period_start, self.unneeded) = (self.last_tick, self.warm.bytes());
+    /// Counts bytes that were handed out. If they were not warm, the runs that did not fit make way.
+    #[inline(always)]
+    fn note_growth(&mut self, parent: &mut impl Parent, bytes: usize, was_warm: bool) {
+        self.demand.out += bytes;
+        if !was_warm {
+            let longest = self.warm.longest(parent).map_or(0, |run| run.size);
+            let wish = self.demand.make_way(self.warm.bytes(), longest, bytes);
+            self.purge(parent, wish);
         }
-        let bytes = self.due.min(elapsed.min(1000) as usize * PURGE_PER_MS);
-        self.due -= bytes;
-        self.unneeded -= bytes.min(self.unneeded);
-        self.purge(parent, bytes, 0);
-        self.peak = self.peak.saturating_sub(bytes).max(self.out);
-        self.slack = self.slack.saturating_sub(bytes);
+        self.demand.note(self.warm.bytes());
     }
 
-    /// Purges up to `bytes` from runs of `shortest` or more, and returns how many. Best fit reaches the
-    /// ends of the longest runs last, so those are the coldest.
-    fn purge(&mut self, parent: &mut impl Parent, bytes: usize, shortest: usize) -> usize {
-        // A heap that can spare such runs has huge pages, which any other hole would split.
-        let grain = parent.whole_chunks(if shortest == HUGE { HUGE } else { 1 });
-        let mut left = bytes;
-        while left >= grain
-            && let Some(run) = self.warm.longest(parent).filter(|run| run.size >= shortest)
-            && let whole = run.whole_pages(grain)
-            && whole.size > 0
-        {
-            let cold = whole.split_at(whole.size.saturating_sub(left & !(grain - 1))).1;
-            self.warm.remove(parent, run);
-            self.warm.add(parent, run.split_at(cold.address() - run.address()).0);
-            self.warm.add(parent, run.split_at(cold.end() - run.address()).1);
-            left -= cold.size;
+    fn tick<P: Parent>(&mut self, parent: &mut P, now_ms: u64) {
+        if self.demand.end_period(now_ms, MILLISECONDS, self.warm.bytes(), P::CHUNK) {
+            [ANY, DENSE].into_iter().for_each(|kind| self.retire_fresh(parent, kind));
+            self.demand.begin_period(self.warm.bytes());
+        }
+        let longest = self.warm.longest(parent).map_or(0, |run| run.size);
+        let wish = self.demand.take_due(P::PURGES_UNLOCKED.then_some(longest));
+        if self.demand.is_behind() {
+            parent.note_unfinished_work();
+        }
+        self.purge(parent, wish);
+    }
+
+    /// Purges now, or leaves that to the lock that follows.
+    fn purge<P: Parent>(&mut self, parent: &mut P, mut wish: Wish) {
+        if P::PURGES_UNLOCKED && parent.has(Traits::MAPPED) {
+            if wish.bytes > self.wish.bytes {
+                self.wish = wish;
+            }
+            return;
+        }
+        while let Some(cold) = self.cut_coldest(parent, &mut wish, usize::MAX) {
             // SAFETY: these are free whole chunks from the divisible parent.
             unsafe {
                 let purged = cold.purge(parent);
                 parent.dealloc(purged);
             }
         }
-        bytes - left
+    }
+
+    /// Takes out the next piece of a wish, of at most `most` bytes. Best fit reaches the ends of the
+    /// longest runs last, so those are the coldest.
+    #[inline(never)]
+    fn cut_coldest(&mut self, parent: &impl Parent, wish: &mut Wish, most: usize) -> Option<Span> {
+        // A heap that can spare such runs has huge pages, which any other hole would split.
+        let grain = parent.whole_chunks(if wish.shortest == HUGE { HUGE } else { 1 });
+        let run = self.warm.longest(parent).filter(|run| run.size >= wish.shortest)?;
+        let whole = run.whole_pages(grain);
+        // A piece that is cut short starts on a huge page, so that it splits none needlessly.
+        let most = if most < whole.size { most - whole.end().wrapping_neg() % HUGE } else { most };
+        let cold = whole.split_at(whole.size.saturating_sub(wish.bytes.min(most) & !(grain - 1))).1;
+        if cold.size == 0 || wish.calls == 0 {
+            return None;
+        }
+        self.warm.remove(parent, run);
+        self.warm.add(parent, run.split_at(cold.address() - run.address()).0);
+        self.warm.add(parent, run.split_at(cold.end() - run.address()).1);
+        (wish.bytes, wish.calls) = (wish.bytes - cold.size, wish.calls - 1);
+        self.demand.note(self.warm.bytes());
+        Some(cold)
     }
 }
 
@@ -203,14 +207,9 @@ unsafe impl<const MILLISECONDS: u64> Range for Decay<MILLISECONDS> {
         .gives(Traits::NEEDS_LOCK);
     const NEW: Self = Self {
         warm: FreeRuns::EMPTY,
-        fresh: Span::EMPTY,
-        unneeded: 0,
-        due: 0,
-        out: 0,
-        peak: 0,
-        slack: 0,
-        period_start: 0,
-        last_tick: 0,
+        fresh: [Span::EMPTY; 2],
+        demand: Demand::NEW,
+        wish: Wish::NOTHING,
     };
     type Shared = ();
     const NEW_SHARED: () = ();
@@ -221,17 +220,13 @@ unsafe impl<const MILLISECONDS: u64> Range for Decay<MILLISECONDS> {
         let warm = self.warm.take(parent, size, request.align);
         let span =
             warm.or_else(|| self.alloc_cold(parent, request.resized(size, request.align), size))?;
-        self.out += size;
-        if warm.is_none() {
-            self.make_way(parent, size);
-        }
-        self.note_demand();
+        self.note_growth(parent, size, warm.is_some());
         Some(span)
     }
 
     #[inline]
     unsafe fn dealloc(&mut self, _: &(), parent: &mut impl Parent, span: Span) {
-        self.out -= span.size;
+        self.demand.out -= span.size;
         self.warm.insert(parent, span);
     }
 
@@ -247,28 +242,41 @@ unsafe impl<const MILLISECONDS: u64> Range for Decay<MILLISECONDS> {
         let warm = self.warm.resize(parent, span, size);
         // SAFETY: the span came from here, and so from the parent.
         let resized = warm.or_else(|| unsafe { self.grow_cold(parent, span, size) })?;
-        self.out = self.out - span.size + size;
-        if warm.is_none() {
-            self.make_way(parent, size - span.size);
-        }
-        self.note_demand();
+        self.demand.out -= span.size.saturating_sub(size);
+        self.note_growth(parent, size.saturating_sub(span.size), warm.is_some());
         Some(resized)
     }
 
     fn tidy(&mut self, _: &(), parent: &mut impl Parent, occasion: Occasion) {
+        let all_of = |bytes| Wish { bytes, shortest: 0, calls: usize::MAX };
         match occasion {
             Occasion::Tick { now_ms } => self.tick(parent, now_ms),
-            Occasion::Growth { bytes } => {
-                self.purge(parent, bytes, 0);
-                self.note_demand();
-            }
+            Occasion::Growth { bytes } => self.purge(parent, all_of(bytes)),
             Occasion::Trim => {
-                self.retire_fresh(parent);
-                self.purge(parent, usize::MAX, 0);
-                (self.peak, self.slack) = (0, 0);
-                self.note_demand();
+                [ANY, DENSE].into_iter().for_each(|kind| self.retire_fresh(parent, kind));
+                self.demand.forget();
+                // No more than is warm now, or busy threads could keep a trim going for ever.
+                self.purge(parent, all_of(self.warm.bytes()));
             }
             _ => {}
+        }
+    }
+
+    #[inline(always)]
+    unsafe fn advance_purge(&mut self, parent: &mut impl Parent, purge: &mut Purge) {
+        let this = (&raw const *self).addr();
+        if purge.range == 0 && self.wish.bytes > 0 {
+            (purge.range, purge.wish) = (this, core::mem::replace(&mut self.wish, Wish::NOTHING));
+        }
+        if purge.range == this {
+            if purge.piece.size > 0 {
+                // SAFETY: the piece is the one that was cut here, from the divisible parent's spans.
+                unsafe { parent.dealloc(purge.piece) };
+            }
+            match self.cut_coldest(parent, &mut purge.wish, SLICE) {
+                Some(piece) => purge.piece = piece,
+                None => *purge = Purge::NONE,
+            }
         }
     }
 }

@@ -1,9 +1,11 @@
-use crate::framework::{Env, Link};
+use crate::framework::{Env, Link, Purge, UnderLock};
 use crate::{Chain, Contract, Layer, Occasion, Properties, Range, RangeFigures, Request, Span};
 use core::marker::PhantomData;
 use rangeforge_pal::{Lock, Platform};
 
 /// Makes the ranges before it one for all threads, behind a lock. Those after it are per thread.
+///
+/// It opens the lock while a [`Decay`](crate::Decay) before it purges.
 ///
 /// ```
 /// use rangeforge_ranges::*;
@@ -37,6 +39,32 @@ pub struct Locked<C>(PhantomData<C>);
 
 impl<C> crate::framework::Sealed for Locked<C> {}
 
+impl<C: Chain> Locked<C> {
+    /// Runs `action` under the lock, and then whatever purge it has asked for outside it. Returns also
+    /// whether there was one.
+    #[inline(always)]
+    fn run<E: Env, R>(
+        (lock, shared): &<Self as Chain>::Shared,
+        env: &E,
+        action: impl FnOnce(&mut C, &C::Shared, &UnderLock<'_, E>) -> R,
+    ) -> (R, bool) {
+        let (env, mut purge) = (&UnderLock(env), Purge::NONE);
+        let result = lock.with(|chain| {
+            let result = action(chain, shared, env);
+            // SAFETY: the purge is new.
+            unsafe { chain.advance_purge(shared, env, &mut purge) };
+            result
+        });
+        let has_purged = purge.piece.size > 0;
+        while purge.piece.size > 0 {
+            purge.perform(env.platform());
+            // SAFETY: the purge came from this chain.
+            lock.with(|chain| unsafe { chain.advance_purge(shared, env, &mut purge) });
+        }
+        (result, has_purged)
+    }
+}
+
 // SAFETY: every call reaches the one state of `C`, under its lock.
 unsafe impl<C: Chain> Chain for Locked<C> {
     const NEW: Self = Self(PhantomData);
@@ -46,13 +74,13 @@ unsafe impl<C: Chain> Chain for Locked<C> {
 
     #[inline(never)]
     fn alloc(&mut self, shared: &Self::Shared, env: &impl Env, request: Request) -> Option<Span> {
-        shared.0.with(|chain| chain.alloc(&shared.1, env, request))
+        Self::run(shared, env, |chain, shared, env| chain.alloc(shared, env, request)).0
     }
 
     #[inline(never)]
     unsafe fn dealloc(&mut self, shared: &Self::Shared, env: &impl Env, span: Span) {
         // SAFETY: the caller's promise is the same.
-        shared.0.with(|chain| unsafe { chain.dealloc(&shared.1, env, span) });
+        Self::run(shared, env, |chain, shared, env| unsafe { chain.dealloc(shared, env, span) });
     }
 
     unsafe fn resize(
@@ -64,14 +92,28 @@ unsafe impl<C: Chain> Chain for Locked<C> {
         may_move: bool,
     ) -> Option<Span> {
         // SAFETY: the caller's promise is the same.
-        shared.0.with(|chain| unsafe { chain.resize(&shared.1, env, span, size, may_move) })
+        Self::run(shared, env, |chain, shared, env| unsafe {
+            chain.resize(shared, env, span, size, may_move)
+        })
+        .0
     }
 
     fn tidy(&mut self, shared: &Self::Shared, env: &impl Env, occasion: Occasion) {
-        if occasion != Occasion::ThreadExit {
-            shared.0.with(|chain| chain.tidy(&shared.1, env, occasion));
+        // What a trim has purged reaches the earlier ranges after their turn, so they get another.
+        let rounds = match occasion {
+            Occasion::ThreadExit => 0,
+            Occasion::Trim => 2,
+            _ => 1,
+        };
+        for _ in 0..rounds {
+            if !Self::run(shared, env, |chain, shared, env| chain.tidy(shared, env, occasion)).1 {
+                break;
+            }
         }
     }
+
+    /// The purges of the ranges behind this lock never leave `run`.
+    unsafe fn advance_purge(&mut self, _: &Self::Shared, _: &impl Env, _: &mut Purge) {}
 
     fn owns(shared: &Self::Shared, address: usize) -> bool {
         C::owns(&shared.1, address)

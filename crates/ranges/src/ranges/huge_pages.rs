@@ -1,28 +1,25 @@
-use crate::structures::candidates::{Candidates, HUGE, has_huge_pages};
-use crate::structures::pace::Pace;
-use crate::{Contract, Hints, KIB, MIB, Occasion, Parent, Range, Request, Span, Traits};
+use crate::policies::evidence::{Kinds, looks_full};
+use crate::policies::pace::Pace;
+use crate::policies::{HUGE, has_huge_pages};
+use crate::{Contract, Hints, MIB, Occasion, Parent, Range, Request, Span, Traits};
 use rangeforge_pal::Platform;
 
-/// However many threads tick, this passes between two searches for full stretches.
-const GATHER_MS: u64 = 40;
-/// How much memory is watched, in small pages, to see whether the program fills what it gets.
-const SAMPLE: usize = 256 * KIB;
+/// A heap is large from this many times `FROM`: by default, where a huge page is a sixteenth of it.
+const LARGE_FACTOR: usize = 16;
+/// Advice is withdrawn when there has been no more for this long.
+const ADVICE_MS: u64 = 1000;
 
-/// Asks for huge pages while the program is filling memory densely, and for none otherwise.
+/// Asks for huge pages for memory that the program will fill, and for none otherwise.
 ///
-/// It checks how much of a recent span is resident. If three quarters are, the heap may double in huge
-/// pages before the next check. Spans are then rounded up to 2 MiB, so a range that splits them,
-/// [`Decay`](crate::Decay), must follow.
+/// Slabs of small objects, whose requests are [`DENSE`](Hints::DENSE), are sure to be filled. A large
+/// object gets huge pages only if earlier ones like it were filled, or if it is full and grows. Spans
+/// are then rounded up to 2 MiB, so a range that splits them, [`Decay`](crate::Decay), must follow.
 ///
-/// The unused end of a huge page weighs on a small heap. So checks begin at `FROM` bytes only while the
-/// heap grows by 2 MiB in a few milliseconds, and otherwise at eight times that. Up to sixteen times
-/// `FROM`, three eighths are enough for so fast a heap.
+/// No heap gets any below `FROM` bytes. The unused end of a huge page weighs on a small heap, so up to
+/// sixteen times that, only slabs are rounded up, and only while they grow by 2 MiB in a few milliseconds.
 ///
-/// Memory that was handed out in small pages is gathered into huge ones at a later tick, once it is
-/// all but full.
-///
-/// Advice matters only until a page is first touched, so it stands for the last few spans alone.
-/// That keeps the number of mappings flat, and the kernel from refilling purged pages.
+/// Advice matters only until a page is first touched, so it stands for the last few spans alone, and
+/// not for long. That keeps the number of mappings flat, and the kernel from refilling purged pages.
 ///
 /// ```
 /// use rangeforge_ranges::*;
@@ -35,53 +32,37 @@ const SAMPLE: usize = 256 * KIB;
 /// ```
 pub struct HugePages<const FROM: usize = { 2 * MIB }> {
     out: usize,
-    /// The bytes that may still be advised before the next check.
-    credit: usize,
-    sample: Span,
-    /// The bytes handed out in small pages since the sample was begun.
-    since_sample: usize,
     /// The newest first.
     advised: [Span; 4],
+    last_advice_ms: u64,
     pace: Pace,
-    candidates: Candidates,
-    next_gathering: u64,
+    kinds: Kinds,
 }
 
 impl<const FROM: usize> HugePages<FROM> {
-    /// Whether `size` more bytes may have huge pages.
-    fn can_afford(&mut self, platform: &impl Platform, size: usize) -> bool {
-        let is_fast = self.pace.is_fast(platform, self.out);
-        if self.out < FROM || !(is_fast || self.out / 8 >= FROM) {
-            return false;
-        }
-        // Waiting for a second sample's worth gives the program time to fill the first.
-        if size > self.credit && self.since_sample >= 2 * SAMPLE && has_huge_pages(platform) {
-            // A young heap that grows fast is still filling its sample, and has little to lose.
-            let eighths = if is_fast && self.out / 16 < FROM { 3 } else { 6 };
-            self.check_density(platform, eighths);
-        }
-        size <= self.credit
+    /// Whether the unused end of a huge page would be lost in the heap's size.
+    fn is_large(&self) -> bool {
+        self.out / LARGE_FACTOR >= FROM
     }
 
-    fn check_density(&mut self, platform: &impl Platform, eighths: usize) {
-        let pages = self.sample.whole_pages(platform.page_size());
-        let resident = platform.resident(pages.start, pages.size).unwrap_or(0);
-        self.credit = if resident > pages.size / 8 * eighths { self.out.max(HUGE) } else { 0 };
-        (self.sample, self.since_sample) = (Span::EMPTY, 0);
-    }
-
-    fn watch(&mut self, span: Span) {
-        if self.since_sample < SAMPLE && self.sample.end() == span.address() {
-            self.sample = self.sample.join(span);
-        } else if span.size > self.sample.size {
-            self.sample = span;
-        }
-        self.since_sample += span.size;
-        self.candidates.add(span);
+    /// The request to make instead, if this one deserves huge pages.
+    fn huge_request<P: Parent>(&mut self, parent: &P, request: Request) -> Option<Request> {
+        let platform = Some(parent.platform()).filter(|platform| has_huge_pages(*platform))?;
+        let rounded = request.size.next_multiple_of(HUGE);
+        let size = if request.hints.contains(Hints::DENSE) {
+            (self.pace.is_fast(platform) || self.is_large()).then_some(rounded)?
+        } else {
+            let size = if self.is_large() { rounded } else { request.size };
+            (self.kinds.of(request).vouches_for(platform, request.size) && size >= HUGE)
+                .then_some(size)?
+        };
+        // The gaps between aligned objects would be resident too.
+        let leaves_gaps = request.align > P::CHUNK && size != request.size;
+        (self.out >= FROM && !leaves_gaps).then(|| request.resized(size, request.align.max(HUGE)))
     }
 
     fn advise(&mut self, platform: &impl Platform, span: Span) {
-        self.credit = self.credit.saturating_sub(span.size);
+        self.last_advice_ms = platform.now_ms();
         // SAFETY: the span has just come from the parent.
         unsafe { platform.advise_huge(span.start, span.size, true) };
         if self.advised[0].size > 0 && self.advised[0].end() == span.address() {
@@ -94,7 +75,7 @@ impl<const FROM: usize> HugePages<FROM> {
     }
 
     fn withdraw_from(&mut self, platform: &impl Platform, span: Span) {
-        self.candidates.remove(span);
+        self.kinds.forget(span);
         for advised in self.advised.iter_mut().filter(|advised| advised.overlaps(&span)) {
             // What lies beyond is newer, and may not have been touched yet.
             let (mut older, newer) =
@@ -121,28 +102,26 @@ unsafe impl<const FROM: usize> Range for HugePages<FROM> {
         .gives(Traits::OVERSIZED.union(Traits::NEEDS_LOCK));
     const NEW: Self = Self {
         out: 0,
-        credit: 0,
-        sample: Span::EMPTY,
-        since_sample: 0,
         advised: [Span::EMPTY; 4],
+        last_advice_ms: 0,
         pace: Pace::NEW,
-        candidates: Candidates::EMPTY,
-        next_gathering: 0,
+        kinds: Kinds::NEW,
     };
     type Shared = ();
     const NEW_SHARED: () = ();
 
     fn alloc(&mut self, _: &(), parent: &mut impl Parent, request: Request) -> Option<Span> {
         let request = request.with(Hints::SMALL_PAGES);
-        let size = request.size.next_multiple_of(HUGE);
-        let span = if self.can_afford(parent.platform(), size)
-            && let Some(span) = parent.alloc(request.resized(size, request.align.max(HUGE)))
-        {
+        let huge = self.huge_request(parent, request).and_then(|request| parent.alloc(request));
+        let span = huge.or_else(|| parent.alloc(request))?;
+        if huge.is_some() {
             self.advise(parent.platform(), span);
-            span
-        } else {
-            parent.alloc(request).inspect(|span| self.watch(*span))?
-        };
+        }
+        if request.hints.contains(Hints::DENSE) {
+            self.pace.note(span.size);
+        } else if !request.hints.contains(Hints::METADATA) {
+            self.kinds.of(request).watch(span, huge.is_some());
+        }
         self.out += span.size;
         Some(span)
     }
@@ -150,7 +129,6 @@ unsafe impl<const FROM: usize> Range for HugePages<FROM> {
     unsafe fn dealloc(&mut self, _: &(), parent: &mut impl Parent, span: Span) {
         self.withdraw_from(parent.platform(), span);
         self.out -= span.size;
-        self.credit = self.credit.min(self.out);
         // SAFETY: the span is the parent's.
         unsafe { parent.dealloc(span) };
     }
@@ -165,7 +143,11 @@ unsafe impl<const FROM: usize> Range for HugePages<FROM> {
     ) -> Option<Span> {
         self.withdraw_from(parent.platform(), span.split_at(size).1);
         let [start, end] = [span.end(), span.address() + size].map(|at| at.next_multiple_of(HUGE));
-        let wants_huge = start < end && self.can_afford(parent.platform(), end - start);
+        let wants_huge = start < end
+            && size / 2 <= span.size.max(HUGE)
+            && self.is_large()
+            && has_huge_pages(parent.platform())
+            && looks_full(parent.platform(), span);
         // SAFETY: the span is the parent's, and stays as it is if a try fails.
         let mut resize = |size| unsafe { parent.resize(span, size, false) };
         let huge = wants_huge.then(|| resize(end - span.address())).flatten();
@@ -174,24 +156,17 @@ unsafe impl<const FROM: usize> Range for HugePages<FROM> {
         let added = resized.split_at(span.size).1;
         if huge.is_some() {
             self.advise(parent.platform(), added.whole_pages(HUGE));
-        } else if added.size > 0 {
-            self.watch(added);
         }
         Some(resized)
     }
 
     fn tidy(&mut self, _: &(), parent: &mut impl Parent, occasion: Occasion) {
-        match occasion {
-            Occasion::Tick { now_ms }
-                if now_ms >= self.next_gathering && has_huge_pages(parent.platform()) =>
-            {
-                self.next_gathering = now_ms + GATHER_MS;
-                self.candidates.gather(parent);
-            }
-            Occasion::Trim => {
-                self.advised.iter_mut().for_each(|advised| withdraw(parent.platform(), advised))
-            }
-            _ => {}
+        let is_due = match occasion {
+            Occasion::Tick { now_ms } => now_ms.saturating_sub(self.last_advice_ms) >= ADVICE_MS,
+            _ => occasion == Occasion::Trim,
+        };
+        if is_due {
+            self.advised.iter_mut().for_each(|advised| withdraw(parent.platform(), advised));
         }
     }
 }

@@ -25,6 +25,7 @@ mod small_buddy;
 mod span_cache;
 mod split_lists;
 mod stats;
+mod warm_blocks;
 
 pub use best_fit::BestFit;
 pub use bump::Bump;
@@ -48,3 +49,4 @@ pub use small_buddy::SmallBuddy;
 pub use span_cache::SpanCache;
 pub use split_lists::SplitLists;
 pub use stats::{Counts, Stats};
+pub use warm_blocks::WarmBlocks;

@@ -1,7 +1,9 @@
 //! Two chains side by side, and a rule that chooses between them.
 
 use crate::framework::{Env, Upstream};
-use crate::{Chain, Occasion, Parent, Properties, Range, RangeFigures, Request, Span, Traits};
+use crate::{
+    Chain, Occasion, Parent, Properties, Purge, Range, RangeFigures, Request, Span, Traits,
+};
 use core::marker::PhantomData;
 use rangeforge_pal::Platform;
 
@@ -103,6 +105,15 @@ unsafe impl<R: Rule, Main: Chain, Side: Chain> Chain for Route<R, Main, Side> {
     fn tidy(&mut self, shared: &Self::Shared, env: &impl Env, occasion: Occasion) {
         self.main.tidy(&shared.0, env, occasion);
         self.side.tidy(&shared.1, env, occasion);
+    }
+
+    #[inline(always)]
+    unsafe fn advance_purge(&mut self, shared: &Self::Shared, env: &impl Env, purge: &mut Purge) {
+        // SAFETY: the caller's promise is the same.
+        unsafe {
+            self.main.advance_purge(&shared.0, env, purge);
+            self.side.advance_purge(&shared.1, env, purge);
+        }
     }
 
     fn owns(shared: &Self::Shared, address: usize) -> bool {

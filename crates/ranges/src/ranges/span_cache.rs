@@ -3,7 +3,7 @@ use crate::{Hints, MIB, Occasion, Parent, Range, Request, Span};
 
 /// Keeps a thread's last few freed spans, up to `BYTES` in all, and reuses them without a lock.
 ///
-/// It is emptied at every tick, so it holds only what is in constant use.
+/// It is emptied at every tick and whenever the heap takes new memory, so it holds only what is in constant use.
 ///
 /// ```
 /// use rangeforge_ranges::*;
@@ -34,10 +34,14 @@ unsafe impl<const BYTES: usize> Range for SpanCache<BYTES> {
         let suits = |span: &Span| {
             for_objects && span.size == size && span.address() & (request.align - 1) == 0
         };
-        match self.spans.take(suits) {
-            None => parent.alloc(request),
-            cached => cached,
+        if let cached @ Some(_) = self.spans.take(suits) {
+            return cached;
         }
+        let span = parent.alloc(request)?;
+        if span.zeroed {
+            self.spans.flush(parent);
+        }
+        Some(span)
     }
 
     #[inline]

@@ -50,6 +50,7 @@ conforms! {
     decay: [PalRange, PagemapRegister, BestFit, Commit, Decay];
     huge_pages: [PalRange, PagemapRegister, BestFit, HugePages<MIB>, Commit, Decay<100>];
     huge_maps: [PalRange, PagemapRegister, Commit, HugeMaps];
+    warm_blocks: [PalRange, PagemapRegister, BestFit, Commit, DirectMap<{ 64 * KIB }>, WarmBlocks<{ 64 * KIB }, 100>];
     direct_map: [PalRange, PagemapRegister, BestFit, Commit, DirectMap<{ 64 * KIB }>];
     fallback: [PalRange, PagemapRegister, BestFit, Commit, Modest, Fallback<Mappings>];
     separate_metadata: [PalRange, PagemapRegister, Commit, SeparateMetadata<Records>, SpanCache];

@@ -74,12 +74,33 @@ fn warm_runs_of_a_large_heap_make_way_in_whole_huge_pages() {
 }
 
 #[test]
-fn short_runs_of_a_large_heap_do_not_make_way() {
-    let mut rig = Rig::<Decaying>::new();
-    let pairs: Vec<_> = (0..16).map(|_| [MIB, MIB / 4].map(|size| rig.alloc(size))).collect();
-    pairs.iter().for_each(|[_, gap]| rig.free(*gap));
-    rig.alloc(8 * MIB);
-    assert_eq!(rig.sizes(Action::Purge), []);
+fn short_runs_of_a_large_heap_make_way_only_if_they_add_up_to_much() {
+    for (gap, makes_way) in [(32 * KIB, false), (256 * KIB, true)] {
+        let mut rig = Rig::<Decaying>::new();
+        let pairs: Vec<_> = (0..16).map(|_| [MIB, gap].map(|size| rig.alloc(size))).collect();
+        pairs.iter().for_each(|[_, gap]| rig.free(*gap));
+        rig.alloc(8 * MIB);
+        let purged: usize = rig.sizes(Action::Purge).iter().sum();
+        assert!(if makes_way { purged >= 13 * gap } else { purged == 0 }, "{purged}");
+    }
+}
+
+#[test]
+fn before_a_lock_a_tick_purges_one_slice_and_asks_for_the_next() {
+    let mut rig =
+        Rig::<chain![PalRange, PagemapRegister, BestFit, Commit, Decay, GlobalLock]>::new();
+    let [span, _] = [40 * MIB, 1].map(|size| rig.alloc(size));
+    rig.free(span);
+    rig.tick(1000);
+    let mut slices = Vec::new();
+    while slices.is_empty() || rig.backend.take_unfinished_work() {
+        rig.tick(2000);
+        let calls = rig.mock().take_calls().into_iter().filter(|call| call.action == Action::Purge);
+        let in_span = calls.filter(|call| span.overlaps(&Span::at(call.address, call.size)));
+        slices.push(in_span.map(|call| call.size).sum::<usize>());
+    }
+    assert!(slices.iter().all(|bytes| *bytes <= 4 * MIB), "{slices:?}");
+    assert!(slices.iter().sum::<usize>() >= 38 * MIB, "{slices:?}");
 }
 
 #[test]

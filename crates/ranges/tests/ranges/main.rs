@@ -11,3 +11,4 @@ mod routers;
 mod sources;
 mod spans;
 mod split_lists;
+mod warm_blocks;

@@ -1,5 +1,6 @@
 //! The models, one file for each source file.
 
+mod batch;
 mod gate;
 mod inbox;
 mod lock;

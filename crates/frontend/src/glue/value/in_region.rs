@@ -71,7 +71,7 @@ impl core::error::Error for RegionTooSmall {}
 
 /// Room for one thread's state however it is rounded and aligned, the map and a few slabs.
 const fn minimum<F: Frontend>() -> usize {
-    (2 * size_of::<F::Local>() + 8 * F::Map::CHUNK).next_power_of_two()
+    (2 * F::LOCAL_SIZE + 8 * F::Map::CHUNK).next_power_of_two()
 }
 
 /// Stops the build if the chain's fixed region is missing, unwanted or too small.

@@ -1,6 +1,6 @@
-//! Gathering small pages into huge ones.
+//! Finding out which memory deserves huge pages, and gathering small pages into them.
 
-use super::kernel::{address, advise, call};
+use super::kernel::{address, advise, call, fails_with};
 use core::ffi::c_int;
 use core::ptr::NonNull;
 use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
@@ -57,4 +57,18 @@ fn read_setting(text: &mut [u8; 64]) -> Option<usize> {
         call(libc::SYS_close, [file]);
         length
     }
+}
+
+/// Whether any of a few words of a page is not zero.
+///
+/// Asking the kernel what is resident would need `mincore`, which sandboxes forbid, and reading the
+/// page here would crash if the program has protected it. So a futex call compares each word with zero.
+pub(super) fn looks_written(page: NonNull<u8>) -> bool {
+    /// The first word, which programs touch to fault a page in, and some at odd distances.
+    const OFFSETS: [usize; 4] = [0, 1096, 2064, 3352];
+    let operation = (libc::FUTEX_CMP_REQUEUE | libc::FUTEX_PRIVATE_FLAG) as usize;
+    OFFSETS.into_iter().map(|offset| address(page) + offset).any(|word| {
+        // SAFETY: asked to wake and to move no waiters, the call only reads the word, if it can.
+        unsafe { fails_with(libc::EAGAIN, libc::SYS_futex, [word, operation, 0, 0, word, 0]) }
+    })
 }

@@ -23,6 +23,16 @@ pub(super) unsafe fn call<const N: usize>(number: c_long, arguments: [usize; N])
     (result < MAX_ERRNO.wrapping_neg()).then_some(result)
 }
 
+/// Makes a system call, and says whether it failed with this error.
+///
+/// # Safety
+///
+/// As for [`call`].
+pub(super) unsafe fn fails_with(error: c_int, number: c_long, arguments: [usize; 6]) -> bool {
+    // SAFETY: the caller vouches for the call.
+    unsafe { enter(number, arguments) == (error as usize).wrapping_neg() }
+}
+
 cfg_if::cfg_if! {
     if #[cfg(all(target_arch = "x86_64", target_pointer_width = "64"))] {
         #[inline]
@@ -61,7 +71,10 @@ cfg_if::cfg_if! {
         unsafe fn enter(number: c_long, [a, b, c, d, e, f]: [usize; 6]) -> usize {
             // SAFETY: the caller vouches for the call.
             crate::unix::process::keeping_errno(|| unsafe {
-                libc::syscall(number, a, b, c, d, e, f) as usize
+                match libc::syscall(number, a, b, c, d, e, f) {
+                    -1 => (*libc::__errno_location() as usize).wrapping_neg(),
+                    result => result as usize,
+                }
             })
         }
     }

@@ -125,6 +125,10 @@ unsafe impl Platform for Os {
         Some(pages * page)
     }
 
+    fn looks_written(&self, page: NonNull<u8>) -> bool {
+        super::huge_pages::looks_written(page)
+    }
+
     #[inline]
     fn now_ms(&self) -> u64 {
         clock::now_ms()

@@ -2,11 +2,10 @@
 //!
 //! Objects of one slab are linked into a run, which its owner takes back in one step. A *message*
 //! is a run's last object: its link leads to the next message, and its second eight bytes describe
-//! the run. With checks those bytes are the signature, so each object is a message of its own.
+//! the run.
 
-use super::checks::Checks;
 use super::local::Public;
-use super::slab::Run;
+use super::slab::{Run, link, next};
 use core::ptr::NonNull;
 
 const RUNS: usize = u64::BITS as usize;
@@ -97,17 +96,11 @@ impl Outbox {
 
     /// Keeps an object if its slab has a run already, and says whether it did.
     #[inline(always)]
-    pub unsafe fn extend(
-        &mut self,
-        checks: &impl Checks,
-        object: NonNull<u8>,
-        size: usize,
-        home: Home,
-    ) -> bool {
+    pub unsafe fn extend(&mut self, object: NonNull<u8>, size: usize, home: Home) -> bool {
         let run = &mut self.runs[home.place()];
         if run.record == home.record {
             // SAFETY: the object is the caller's.
-            unsafe { checks.link(object, core::mem::replace(&mut run.first, object).as_ptr()) };
+            unsafe { link(object, core::mem::replace(&mut run.first, object).as_ptr()) };
             run.count += 1;
             self.bytes += size;
         }
@@ -116,68 +109,59 @@ impl Outbox {
 
     /// Keeps an object.
     #[inline]
-    pub unsafe fn add<K: Checks>(
-        &mut self,
-        checks: &K,
-        object: NonNull<u8>,
-        size: usize,
-        home: Home,
-    ) {
+    pub unsafe fn add(&mut self, object: NonNull<u8>, size: usize, home: Home) {
         let Home { record, owner, .. } = home;
         // SAFETY: the object is the caller's.
         unsafe {
-            if K::ENABLED {
-                self.address(checks, Run::of(object), owner);
-            } else if self.extend(checks, object, size, home) {
+            if self.extend(object, size, home) {
                 return;
-            } else {
-                self.close(checks, home.place());
-                let last = object.addr().get() as u32;
-                self.runs[home.place()] = OpenRun { record, owner, first: object, last, count: 1 };
-                self.open |= 1 << home.place();
             }
         }
+        self.close(home.place());
+        let last = object.addr().get() as u32;
+        self.runs[home.place()] = OpenRun { record, owner, first: object, last, count: 1 };
+        self.open |= 1 << home.place();
         self.bytes += size;
     }
 
     /// Sends everything.
     #[inline(never)]
-    pub fn post(&mut self, checks: &impl Checks) {
+    pub fn post(&mut self) {
         if core::mem::take(&mut self.bytes) == 0 {
             return;
         }
         while self.open != 0 {
-            self.close(checks, self.open.trailing_zeros() as usize);
+            self.close(self.open.trailing_zeros() as usize);
         }
         for batch in self.batches.iter_mut().filter_map(Option::take) {
             // SAFETY: `address` made the batch.
-            unsafe { batch.post(checks) };
+            unsafe { batch.post() };
         }
     }
 
     #[inline(always)]
-    fn close(&mut self, checks: &impl Checks, place: usize) {
+    fn close(&mut self, place: usize) {
         if core::mem::take(&mut self.runs[place].record) != 0 {
             self.open &= !(1 << place);
             // SAFETY: `add` was given these objects.
-            unsafe { self.address(checks, self.runs[place].run(), self.runs[place].owner) };
+            unsafe { self.address(self.runs[place].run(), self.runs[place].owner) };
         }
     }
 
     /// Makes a run a message in its owner's batch.
     #[inline(never)]
-    unsafe fn address(&mut self, checks: &impl Checks, run: Run, owner: usize) {
+    unsafe fn address(&mut self, run: Run, owner: usize) {
         let place = &mut self.batches[hash(owner, BATCHES)];
         // SAFETY: the run is the caller's, and a displaced batch is the outbox's.
         unsafe {
             match place {
                 Some(batch) if batch.owner == owner => {
-                    write_message(checks, run, batch.first.as_ptr());
+                    write_message(run, batch.first.as_ptr());
                     batch.first = run.last;
                 }
                 _ => {
-                    if let Some(displaced) = place.replace(Batch::of(checks, run, owner)) {
-                        displaced.post(checks);
+                    if let Some(displaced) = place.replace(Batch::of(run, owner)) {
+                        displaced.post();
                     }
                 }
             }
@@ -186,17 +170,15 @@ impl Outbox {
 }
 
 impl Batch {
-    unsafe fn of(checks: &impl Checks, run: Run, owner: usize) -> Self {
+    unsafe fn of(run: Run, owner: usize) -> Self {
         // SAFETY: the run is the caller's.
-        unsafe { write_message(checks, run, core::ptr::null_mut()) };
+        unsafe { write_message(run, core::ptr::null_mut()) };
         Self { owner, first: run.last, last: run.last }
     }
 
-    unsafe fn post(self, checks: &impl Checks) {
+    unsafe fn post(self) {
         // SAFETY: owners live as long as the heap, and the last message is ours until it is posted.
-        unsafe {
-            Public::of(self.owner).inbox.post(self.first, |head| checks.link(self.last, head))
-        };
+        unsafe { Public::of(self.owner).inbox.post(self.first, |head| link(self.last, head)) };
     }
 }
 
@@ -205,20 +187,18 @@ impl Batch {
 /// # Safety
 ///
 /// The object must be the caller's to free, and `owner` what its pagemap entry says.
-pub(super) unsafe fn send(checks: &impl Checks, object: NonNull<u8>, owner: usize) {
+pub(super) unsafe fn send(object: NonNull<u8>, owner: usize) {
     // SAFETY: the caller's promise is the same.
-    unsafe { Batch::of(checks, Run::of(object), owner).post(checks) }
+    unsafe { Batch::of(Run::of(object), owner).post() }
 }
 
 #[inline(always)]
-unsafe fn write_message<K: Checks>(checks: &K, run: Run, next: *mut u8) {
+unsafe fn write_message(run: Run, next: *mut u8) {
     // SAFETY: the run's objects are the caller's, lie in one slab, and have 16 aligned bytes.
     unsafe {
-        checks.link(run.last, next);
-        if !K::ENABLED {
-            let first = run.first.addr().get().wrapping_sub(run.last.addr().get()) as i32;
-            run.last.add(NOTE_OFFSET).cast().write(Note { first, count: run.count });
-        }
+        link(run.last, next);
+        let first = run.first.addr().get().wrapping_sub(run.last.addr().get()) as i32;
+        run.last.add(NOTE_OFFSET).cast().write(Note { first, count: run.count });
     }
 }
 
@@ -228,14 +208,10 @@ unsafe fn write_message<K: Checks>(checks: &K, run: Run, next: *mut u8) {
 ///
 /// The message must have come from the caller's inbox.
 #[inline(always)]
-pub(super) unsafe fn read_message<K: Checks>(checks: &K, message: NonNull<u8>) -> (Run, *mut u8) {
+pub(super) unsafe fn read_message(message: NonNull<u8>) -> (Run, *mut u8) {
     // SAFETY: `write_message` wrote both parts, and the run's first object lies in the same slab.
     unsafe {
-        let next = checks.next(message);
-        if K::ENABLED {
-            return (Run::of(message), next);
-        }
         let Note { first, count } = message.add(NOTE_OFFSET).cast().read();
-        (Run { first: message.offset(first as isize), last: message, count }, next)
+        (Run { first: message.offset(first as isize), last: message, count }, next(message))
     }
 }

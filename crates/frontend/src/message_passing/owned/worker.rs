@@ -3,10 +3,11 @@
 use super::local::{Cache, Local, Private, Public};
 use super::outbox::Home;
 use super::slab::{Run, SlabRef};
-use super::{MessagePassing, Policy, outbox};
+use super::{outbox, pop};
 use crate::common::clock::Ticker;
-use crate::common::large;
 use crate::common::size_classes::SizeClass;
+use crate::common::{large, zeroing};
+use crate::message_passing::{MessagePassing, Policy};
 use core::ptr::NonNull;
 use rangeforge_pagemap::{Entry, Pagemap};
 use rangeforge_pal::Platform;
@@ -71,7 +72,7 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'a, C, S, M, P> {
         if self.cache.lists[class.index()].get().is_null() {
             self.refill(class)?;
         }
-        let object = self.heap.pop(self.cache, class)?;
+        let object = pop(self.cache, class)?;
         if zeroed {
             // SAFETY: the object is ours, and has `size` bytes.
             unsafe { object.write_bytes(0, size) };
@@ -82,18 +83,12 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'a, C, S, M, P> {
     #[inline(never)]
     fn alloc_large(&mut self, size: usize, align: usize, zeroed: bool) -> Option<NonNull<u8>> {
         let owner = self.cache.owner();
-        let span = large::alloc(&mut self.chain(), size, align, owner)?;
+        let span = large::alloc(&mut self.chain(), large::request(size, align, zeroed), owner)?;
         self.note_span(span);
-        self.public.census.note_large(0, span.size);
-        // SAFETY: the span is new, and ours.
-        unsafe {
-            if zeroed {
-                large::zero(&self.chain(), span, size);
-            }
-            if !span.zeroed {
-                // It may start where a free object lay, whose signature would look like a double free.
-                super::Checks::unlink(&self.heap.checks, span.start);
-            }
+        self.public.census.large.note(0, span.size);
+        if zeroed {
+            // SAFETY: the span is new, and ours.
+            unsafe { zeroing::zero(&self.chain(), span, size) };
         }
         Some(span.start)
     }
@@ -103,7 +98,6 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'a, C, S, M, P> {
     /// The object must be the caller's to free, and `entry` its entry.
     #[inline(always)]
     pub unsafe fn free(&mut self, object: NonNull<u8>, entry: Entry) {
-        let checks = &self.heap.checks;
         // SAFETY: the entry is that of a live object, which the caller gives up.
         unsafe {
             match entry {
@@ -114,7 +108,7 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'a, C, S, M, P> {
                 Entry::Large { remaining, owner }
                     if remaining < C::PROPERTIES.home_below && owner != self.cache.owner() =>
                 {
-                    outbox::send(checks, object, owner);
+                    outbox::send(object, owner);
                     self.own.ticker.note(Ticker::SPAN);
                 }
                 Entry::Large { remaining, .. } => self.free_large(Span::new(object, remaining)),
@@ -131,18 +125,12 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'a, C, S, M, P> {
     /// The object must be the caller's to free, and `home` come from its entry.
     #[inline]
     pub unsafe fn gather(&mut self, object: NonNull<u8>, home: Home) {
-        let checks = &self.heap.checks;
         // SAFETY: the caller's promise is the same, and an entry holds its class's number.
         unsafe {
-            self.own.outbox.add(
-                checks,
-                object,
-                Self::size_of(SizeClass::from_number(home.class)),
-                home,
-            )
+            self.own.outbox.add(object, Self::size_of(SizeClass::from_number(home.class)), home)
         };
         if self.own.outbox.bytes() >= S::REMOTE_BYTES {
-            self.own.outbox.post(checks);
+            self.own.outbox.post();
             self.own.ticker.note(Ticker::POST);
         }
     }
@@ -153,7 +141,7 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'a, C, S, M, P> {
     #[inline(never)]
     pub unsafe fn free_large(&mut self, span: Span) {
         self.own.ticker.note(Ticker::SPAN);
-        self.public.census.note_large(span.size, 0);
+        self.public.census.large.note(span.size, 0);
         // SAFETY: the caller's promise is the same.
         unsafe { large::free(&mut self.chain(), span) };
     }
@@ -177,13 +165,13 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'a, C, S, M, P> {
         let span = Span::new(object, remaining);
         // SAFETY: the entry says that the span is a large object.
         let resized = unsafe { large::resize(&mut self.chain(), span, size, align, owner) }?;
-        self.public.census.note_large(span.size, resized.size);
+        self.public.census.large.note(span.size, resized.size);
         Some(resized.start)
     }
 
     #[inline(always)]
     fn watch_clock(&mut self) {
-        if let Some(now_ms) = self.own.ticker.poll(self.heap.backend.platform()) {
+        if let Some(now_ms) = self.own.ticker.poll(&self.heap.backend) {
             self.tidy_all(Occasion::Tick { now_ms });
         }
     }

@@ -1,24 +1,15 @@
 //! One thread's state, in three parts by who may touch them.
 
-use super::checks::Random;
 use super::outbox::Outbox;
 use super::slab::{AllSlabs, AwakeSlabs, SlabRef};
 use crate::common::clock::Ticker;
 use crate::common::inbox::Inbox;
+use crate::common::large;
 use crate::common::size_classes::CLASS_LIMIT;
 use core::cell::{Cell, UnsafeCell};
 use core::ptr;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use rangeforge_pagemap::MetaEntry;
 use rangeforge_pal::Lock;
-
-/// What taking an object from a list adds to its class's `room`.
-pub(super) const TAKEN: i32 = 256;
-/// What caching one subtracts. It is a little more, so that even a thread that only ever reuses one
-/// object runs out of room now and then, takes a slow path, and sees the time.
-pub(super) const CACHED: i32 = TAKEN + 1;
-
-const CLASS_BYTES: usize = 1 << u8::BITS;
 
 /// The state of a thread. Its address is what pagemap entries name as the owner.
 #[repr(C, align(256))]
@@ -35,9 +26,6 @@ static_assertions::const_assert_eq!(align_of::<Local<()>>(), MetaEntry::OWNER_AL
 pub struct Cache {
     /// The objects to allocate next.
     pub(super) lists: [Cell<*mut u8>; CLASS_LIMIT],
-    /// While it is positive, a freed object joins its list. It is indexed by an entry's class byte,
-    /// and stays zero for those that are no class.
-    pub(super) room: [Cell<i32>; CLASS_BYTES],
 }
 
 /// The part that other threads use, on cache lines of its own.
@@ -52,14 +40,12 @@ pub(super) struct Public {
 pub(super) struct Census {
     /// Guarded by the heap's [`CensusLocks`].
     slabs: UnsafeCell<AllSlabs>,
-    /// Allocated less freed by this thread, wrapping. Only their sums over all threads make sense.
-    pub large_objects: AtomicUsize,
-    pub large_bytes: AtomicUsize,
+    pub large: large::Count,
 }
 
 /// The locks of all threads' lists of slabs. With one in each state, `fork` would have to write to
 /// every state that the heap has ever made.
-pub(super) struct CensusLocks([LockLine; CENSUS_LOCKS]);
+pub struct CensusLocks([LockLine; CENSUS_LOCKS]);
 
 const CENSUS_LOCKS: usize = if cfg!(target_os = "none") { 1 } else { 16 };
 
@@ -70,7 +56,7 @@ impl CensusLocks {
     pub const NEW: Self = Self([const { LockLine(Lock::new(())) }; CENSUS_LOCKS]);
 
     /// Runs `action` on the slabs of one of this heap's states.
-    pub fn with<R>(&self, census: &Census, action: impl FnOnce(&mut AllSlabs) -> R) -> R {
+    pub(super) fn with<R>(&self, census: &Census, action: impl FnOnce(&mut AllSlabs) -> R) -> R {
         let scrambled = (ptr::from_ref(census).addr() as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15);
         let LockLine(lock) = &self.0[(scrambled >> 32) as usize % CENSUS_LOCKS];
         // SAFETY: a state never moves, so this lock is the one that always guards its list.
@@ -93,7 +79,6 @@ pub(super) struct Private<C> {
     /// The bytes of untouched memory taken since idle classes were last flushed.
     pub growth: usize,
     pub ticks: u8,
-    pub random: Random,
     /// A bit for each class that may have a list or an empty slab to give up.
     pub stocked: u128,
     /// A bit for each class whose objects have come back from other threads.
@@ -108,34 +93,19 @@ pub(super) struct Bin {
     pub awake: AwakeSlabs,
     /// The slab that has objects which were never linked.
     pub carving: Option<SlabRef>,
-    /// With checks, the list that is used after the current one, so that no object is reused at once.
-    pub waiting: *mut u8,
     /// The bytes of all its slabs, wrapping: it only guides their growth.
     pub bytes: u32,
-    /// A digest of the class's cache at the last tick. If it is the same at the next, it is idle.
+    /// A digest of the class's list at the last tick. If it is the same at the next, it is idle.
     pub stamp: u32,
 }
 
 impl<C> Local<C> {
     #[inline(always)]
-    pub(super) fn new(chain: C, ticker: Ticker, random: Random) -> Self {
-        const BIN: Bin = Bin {
-            awake: AwakeSlabs::EMPTY,
-            carving: None,
-            waiting: ptr::null_mut(),
-            bytes: 0,
-            stamp: 0,
-        };
-        let census = Census {
-            slabs: UnsafeCell::new(AllSlabs::EMPTY),
-            large_objects: AtomicUsize::new(0),
-            large_bytes: AtomicUsize::new(0),
-        };
+    pub(super) fn new(chain: C, ticker: Ticker) -> Self {
+        const BIN: Bin = Bin { awake: AwakeSlabs::EMPTY, carving: None, bytes: 0, stamp: 0 };
+        let census = Census { slabs: UnsafeCell::new(AllSlabs::EMPTY), large: large::Count::new() };
         Self {
-            cache: Cache {
-                lists: [const { Cell::new(ptr::null_mut()) }; CLASS_LIMIT],
-                room: [const { Cell::new(0) }; CLASS_BYTES],
-            },
+            cache: Cache { lists: [const { Cell::new(ptr::null_mut()) }; CLASS_LIMIT] },
             public: Public { inbox: Inbox::new(), census },
             private: UnsafeCell::new(Private {
                 ticker,
@@ -146,7 +116,6 @@ impl<C> Local<C> {
                 growth: 0,
                 stocked: 0,
                 travelled: 0,
-                random,
                 bins: [BIN; CLASS_LIMIT],
                 outbox: Outbox::EMPTY,
                 chain,
@@ -171,17 +140,5 @@ impl Public {
     pub unsafe fn of<'a>(owner: usize) -> &'a Self {
         // SAFETY: an owner is a `Local`, whose first two fields lie the same for every chain.
         unsafe { &*ptr::with_exposed_provenance(owner + core::mem::offset_of!(Local<()>, public)) }
-    }
-}
-
-impl Census {
-    /// Notes that a large object has gone from `old` to `new` bytes, where zero is none.
-    #[inline(always)]
-    pub fn note_large(&self, old: usize, new: usize) {
-        let change = |count: &AtomicUsize, old: usize, new: usize| {
-            count.store(count.load(Relaxed).wrapping_sub(old).wrapping_add(new), Relaxed);
-        };
-        change(&self.large_objects, (old > 0).into(), (new > 0).into());
-        change(&self.large_bytes, old, new);
     }
 }

@@ -1,6 +1,6 @@
 //! The record of a slab, and the lists that records are kept in.
 
-use super::checks::Checks;
+use crate::common::ring::{Member, Ring};
 use crate::common::size_classes::SizeClass;
 use core::cell::Cell;
 use core::ops::Deref;
@@ -102,10 +102,6 @@ impl Slab {
         Span::new(self.start, self.size as usize)
     }
 
-    pub fn first_free(&self) -> Option<NonNull<u8>> {
-        NonNull::new(self.free.get())
-    }
-
     pub fn capacity(&self, object_size: usize) -> usize {
         (self.size / object_size as u32).min(u16::MAX.into()) as usize
     }
@@ -128,13 +124,13 @@ impl Slab {
     ///
     /// They must be this slab's and the caller's, and the caller must own the slab.
     #[inline(always)]
-    pub unsafe fn try_put(&self, checks: &impl Checks, run: Run) -> bool {
+    pub unsafe fn try_put(&self, run: Run) -> bool {
         // SAFETY: only the owner writes the countdown, so it may read it plainly, which saves x86 an
         // instruction. The object is the caller's.
         unsafe {
             let goes_on = self.countdown.as_ptr().read() > run.count;
             if goes_on {
-                checks.link(run.last, self.free.replace(run.first.as_ptr()));
+                link(run.last, self.free.replace(run.first.as_ptr()));
                 self.countdown.store(self.countdown.load(Relaxed).wrapping_sub(run.count), Relaxed);
             }
             goes_on
@@ -146,11 +142,11 @@ impl Slab {
     /// # Safety
     ///
     /// As for `try_put`.
-    pub unsafe fn put(&self, checks: &impl Checks, run: Run) {
+    pub unsafe fn put(&self, run: Run) {
         self.countdown.store(self.outstanding() as u32 - run.count, Relaxed);
         self.beyond.store(0, Relaxed);
         // SAFETY: the object is the caller's.
-        unsafe { checks.link(run.last, self.free.replace(run.first.as_ptr())) };
+        unsafe { link(run.last, self.free.replace(run.first.as_ptr())) };
     }
 
     /// Hands over the free list, with `carved` objects now linked in all, and falls asleep.
@@ -179,68 +175,34 @@ impl Run {
     }
 }
 
-const PREVIOUS: usize = 0;
-const NEXT: usize = 1;
+/// Makes a free object lead to the next one.
+///
+/// # Safety
+///
+/// The object must be the caller's.
+#[inline(always)]
+pub(super) unsafe fn link(object: NonNull<u8>, next: *mut u8) {
+    // SAFETY: every object has room for an aligned word.
+    unsafe { object.cast().write(next) }
+}
+
+/// # Safety
+///
+/// The object must be the caller's, and have been given to [`link`].
+#[inline(always)]
+pub(super) unsafe fn next(object: NonNull<u8>) -> *mut u8 {
+    // SAFETY: `link` wrote this word.
+    unsafe { object.cast().read() }
+}
 
 /// A class's awake slabs. The oldest is used first, as it has had longest to gather frees.
-pub(super) type AwakeSlabs = Ring<0>;
+pub(super) type AwakeSlabs = Ring<SlabRef, 0>;
 /// All of an owner's slabs.
-pub(super) type AllSlabs = Ring<1>;
+pub(super) type AllSlabs = Ring<SlabRef, 1>;
 
-/// A queue of records, through one of their two pairs of links.
-pub(super) struct Ring<const PAIR: usize>(Option<SlabRef>);
-
-// SAFETY: a ring's links are touched only through `&mut` to it, or read through `&`.
-unsafe impl<const PAIR: usize> Send for Ring<PAIR> {}
-
-impl<const PAIR: usize> Ring<PAIR> {
-    pub const EMPTY: Self = Self(None);
-
+impl<const PAIR: usize> Member<PAIR> for SlabRef {
     #[inline(always)]
-    fn neighbour(slab: SlabRef, side: usize) -> SlabRef {
-        slab.neighbours[PAIR][side].get().unwrap_or(slab)
-    }
-
-    #[inline(always)]
-    fn join(previous: SlabRef, next: SlabRef) {
-        previous.neighbours[PAIR][NEXT].set(Some(next));
-        next.neighbours[PAIR][PREVIOUS].set(Some(previous));
-    }
-
-    #[inline(always)]
-    pub fn front(&self) -> Option<SlabRef> {
-        self.0
-    }
-
-    #[inline]
-    pub fn has_only(&self, slab: SlabRef) -> bool {
-        self.0 == Some(slab) && Self::neighbour(slab, NEXT) == slab
-    }
-
-    #[inline]
-    pub fn push_back(&mut self, slab: SlabRef) {
-        let front = *self.0.get_or_insert(slab);
-        Self::join(if front == slab { slab } else { Self::neighbour(front, PREVIOUS) }, slab);
-        Self::join(slab, front);
-    }
-
-    #[inline]
-    pub fn remove(&mut self, slab: SlabRef) {
-        let next = Self::neighbour(slab, NEXT);
-        Self::join(Self::neighbour(slab, PREVIOUS), next);
-        if self.0 == Some(slab) {
-            self.0 = Some(next).filter(|next| *next != slab);
-        }
-    }
-
-    /// Moves the front record to the back, and returns it.
-    pub fn rotate(&mut self) -> Option<SlabRef> {
-        let next = Self::neighbour(self.0?, NEXT);
-        self.0.replace(next)
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = SlabRef> {
-        let next = |slab: &SlabRef| Some(Self::neighbour(*slab, NEXT));
-        core::iter::successors(self.0, move |slab| next(slab).filter(|next| Some(*next) != self.0))
+    fn links(&self) -> &[Cell<Option<Self>>; 2] {
+        &self.neighbours[PAIR]
     }
 }

@@ -1,13 +1,14 @@
 //! Objects coming back to their slabs, and memory going back to the chain.
 
-use super::Policy;
-use super::checks::Checks;
-use super::outbox::{Home, read_message};
-use super::slab::{Run, SlabRef};
+use super::local::Local;
+use super::outbox::read_message;
+use super::slab::{Run, SlabRef, next};
 use super::worker::Worker;
 use crate::common::clock::Ticker;
 use crate::common::prefetch;
 use crate::common::size_classes::SizeClass;
+use crate::message_passing::Policy;
+use crate::message_passing::slab_spans::set_entries;
 use core::ptr::{self, NonNull};
 use rangeforge_pagemap::{Entry, Pagemap};
 use rangeforge_pal::Platform;
@@ -31,8 +32,8 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
     pub unsafe fn put(&mut self, slab: SlabRef, run: Run) {
         // SAFETY: the caller's promise is the same.
         unsafe {
-            if !slab.try_put(&self.heap.checks, run) {
-                slab.put(&self.heap.checks, run);
+            if !slab.try_put(run) {
+                slab.put(run);
                 self.end_countdown(slab);
             }
         }
@@ -61,9 +62,11 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
         bin.bytes = bin.bytes.wrapping_sub(span.size as u32);
         self.own.ticker.note(Ticker::SPAN);
         self.heap.census_locks.with(&self.public.census, |slabs| slabs.remove(slab));
-        self.set_entries(span, Entry::Backend);
         // SAFETY: the span is as the chain gave it, and none of its objects is out.
-        unsafe { self.chain().dealloc(span) };
+        unsafe {
+            set_entries(self.heap.backend.map(), span, Entry::Backend);
+            self.chain().dealloc(span);
+        }
         self.own.spare_records.push_back(slab);
         self.own.spare_count += 1;
         self.release_records(SPARE_RECORDS);
@@ -101,7 +104,7 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
             // SAFETY: a message stands for freed objects that this thread owns.
             unsafe {
                 let run;
-                (run, self.own.backlog) = read_message(&self.heap.checks, message);
+                (run, self.own.backlog) = read_message(message);
                 prefetch(self.own.backlog);
                 if run.count > 1 {
                     let entry = self.heap.backend.map().entry(message.addr().get());
@@ -112,36 +115,27 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
         }
     }
 
-    /// Frees objects that were checked before, wherever they belong.
+    /// Frees objects that this thread owns.
     #[inline(always)]
     unsafe fn take_back(&mut self, run: Run) {
-        // SAFETY: the objects are registered, and the caller's to free. Only a thread cache holds
-        // other threads' objects, and those come here singly.
+        // SAFETY: the objects are registered, and the caller's to free.
         unsafe {
             match self.heap.backend.map().entry(run.last.addr().get()).get() {
-                Entry::Slab { record, owner, .. } if owner == self.cache.owner() => {
-                    self.put(SlabRef::at(record), run);
-                }
-                Entry::Slab { record, owner, class } => {
-                    self.gather(run.last, Home { record, owner, class })
-                }
+                Entry::Slab { record, .. } => self.put(SlabRef::at(record), run),
                 Entry::Large { remaining, .. } => self.free_large(Span::new(run.last, remaining)),
                 _ => {}
             }
         }
     }
 
-    /// Returns a class's lists to their slabs.
-    fn flush_lists(&mut self, class: SizeClass) {
-        self.cache.room[class.index()].set(0);
-        let waiting = core::mem::take(&mut self.own.bins[class.index()].waiting);
-        for mut next in [self.cache.lists[class.index()].replace(ptr::null_mut()), waiting] {
-            while let Some(object) = NonNull::new(next) {
-                // SAFETY: the lists hold linked objects that are this thread's to free.
-                unsafe {
-                    next = self.heap.checks.next(object);
-                    self.take_back(Run::of(object));
-                }
+    /// Returns a class's list to its slab.
+    fn flush_list(&mut self, class: SizeClass) {
+        let mut list = self.cache.lists[class.index()].replace(ptr::null_mut());
+        while let Some(object) = NonNull::new(list) {
+            // SAFETY: the list holds linked objects that are this thread's to free.
+            unsafe {
+                list = next(object);
+                self.take_back(Run::of(object));
             }
         }
     }
@@ -149,15 +143,14 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
     /// Whether a class has gone unused since this was last asked.
     fn is_idle(&mut self, class: SizeClass) -> bool {
         let index = class.index();
-        let stamp =
-            self.cache.lists[index].get().addr() as u32 ^ self.cache.room[index].get() as u32;
+        let stamp = self.cache.lists[index].get().addr() as u32;
         core::mem::replace(&mut self.own.bins[index].stamp, stamp) == stamp
     }
 
     /// Gives back what this thread holds and does not need.
     pub fn tidy(&mut self, occasion: Occasion) {
         let is_tick = matches!(occasion, Occasion::Tick { .. });
-        self.receive(usize::MAX);
+        self.receive(if is_tick { MESSAGES_AT_ONCE } else { usize::MAX });
         match occasion {
             Occasion::Tick { .. } => {
                 self.own.ticks = (self.own.ticks + 1) % IDLE_TICKS;
@@ -167,7 +160,7 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
             }
             _ => self.flush_classes(false),
         }
-        self.own.outbox.post(&self.heap.checks);
+        self.own.outbox.post();
         self.release_records(if is_tick { self.own.spare_count / 2 } else { 0 });
         self.chain().tidy(occasion);
     }
@@ -195,7 +188,7 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
             if only_idle && !self.is_idle(class) {
                 continue;
             }
-            self.flush_lists(class);
+            self.flush_list(class);
             // An empty slab stays only if it is alone, and later ones queue behind it.
             let front = self.own.bins[class.index()].awake.front();
             if let Some(empty) = front.filter(|slab| slab.outstanding() == 0) {
@@ -213,10 +206,11 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
         self.tidy(occasion);
         let (heap, trim) = (self.heap, occasion == Occasion::Trim);
         heap.pool.service(
-            |local| trim || !local.public.inbox.is_empty(),
+            // SAFETY: the pool holds this engine's states.
+            |local| trim || !unsafe { local.local::<Local<C>>() }.public.inbox.is_empty(),
             |local| {
                 // SAFETY: the pool lends the state for this call.
-                let mut worker = unsafe { Worker::new(heap, local) };
+                let mut worker = unsafe { Worker::new(heap, local.local()) };
                 worker.tidy(Occasion::ThreadExit);
                 if trim && C::PROPERTIES.home_below > 0 {
                     worker.chain().tidy(occasion);

@@ -1,0 +1,245 @@
+//! The work that threads do for the whole heap: as time passes, as it grows, and on request.
+//!
+//! Whoever holds the janitor's lock is the *janitor*. On a tick or on growth it visits a few threads
+//! and shards, in turn, so that its pause does not grow with their number. A thread that finds the lock
+//! taken skips its turn.
+
+use super::Engine;
+use super::cache::{BATCH, Slot};
+use super::shard::Shard;
+use super::watch::TINY_HEAP;
+use super::worker::Worker;
+use crate::message_passing::{Checks, Opaque, Policy};
+use core::ptr::{self, NonNull};
+use core::sync::atomic::Ordering::Relaxed;
+use rangeforge_pagemap::{Entry, Pagemap};
+use rangeforge_pal::Platform;
+use rangeforge_ranges::{Backend, Chain, KIB, Occasion, Parent, Span, Traits};
+
+/// A slow path takes about as long as this many fast ones.
+const SLOW_PATH: i32 = 16;
+/// Faulting this much in takes many times as long as making way for it.
+const GROWTH_PER_VISIT: usize = 128 * KIB;
+/// One visit looks at this many threads, and stops early after this many objects.
+const THREADS_PER_VISIT: usize = 32;
+const OBJECTS_PER_VISIT: usize = 2 * BATCH;
+const SHARDS_PER_TICK: usize = 4;
+
+pub(super) struct Janitor<C> {
+    /// An empty state of the chain. It makes shards, and reaches the ranges that all threads share
+    /// without holding up any shard.
+    chain: C,
+    /// The thread and the shard that were visited last.
+    local: *const Opaque,
+    shard: usize,
+}
+
+// SAFETY: states live as long as the heap, and the janitor uses only their batches.
+unsafe impl<C: Send> Send for Janitor<C> {}
+
+impl<C: Chain> Janitor<C> {
+    /// A chain without a lock has one state in use, which is the first shard's.
+    const MAY_TIDY: bool = !C::PROPERTIES.has(Traits::NEEDS_LOCK);
+
+    pub const fn new() -> Self {
+        Self { chain: C::NEW, local: ptr::null(), shard: 0 }
+    }
+
+    pub fn chain<'a, M: Pagemap, P: Platform>(
+        &'a mut self,
+        backend: &'a Backend<C, M, P>,
+    ) -> impl Parent<Map = M, Platform = P> {
+        // SAFETY: the janitor is only ever used with its own heap's backend. If the chain has no lock, it
+        // is used only to make the first shard, which takes it over.
+        unsafe { backend.with(&mut self.chain) }
+    }
+
+    pub fn swap_chain(&mut self, other: &mut C) {
+        core::mem::swap(&mut self.chain, other);
+    }
+}
+
+impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'a, C, S, M, P> {
+    #[inline(always)]
+    fn is_tiny(self) -> bool {
+        self.state().taken.load(Relaxed) < TINY_HEAP
+    }
+
+    fn take_batch_of(self, local: &Opaque) -> usize {
+        // SAFETY: the pool holds this engine's states, and a batch small objects that have been freed.
+        unsafe { self.cache(local).batch.take_for_owner(|objects| self.give_back(objects)) }
+    }
+
+    /// Empties the batches of the next few threads, which may be asleep.
+    #[inline(never)]
+    fn visit_threads(self, janitor: &mut Janitor<C>) {
+        let (locals, mut objects) = (&self.0.pool, 0);
+        for _ in 0..THREADS_PER_VISIT {
+            // SAFETY: the last one visited is a state of this pool, if there is one.
+            let Some(local) = (unsafe { locals.after(janitor.local) }) else {
+                return janitor.local = ptr::null();
+            };
+            janitor.local = local;
+            objects += self.take_batch_of(local);
+            if objects >= OBJECTS_PER_VISIT {
+                return;
+            }
+        }
+    }
+
+    fn next_shard(self, janitor: &mut Janitor<C>) -> Option<&'a Shard<C>> {
+        let shards = &self.state().shards;
+        shards
+            .get(janitor.shard + 1)
+            .or(shards.get(0))
+            .inspect(|shard| janitor.shard = shard.number)
+    }
+
+    #[inline(never)]
+    pub(super) fn tidy_shard(self, shard: &Shard<C>, occasion: Occasion) {
+        self.release_empty_slabs(shard);
+        shard.supply.with(|supply| {
+            supply.release_spares(&self.0.backend, !matches!(occasion, Occasion::Tick { .. }));
+            supply.chain(&self.0.backend).tidy(occasion);
+        });
+    }
+
+    #[inline(never)]
+    fn tick(self, janitor: &mut Janitor<C>, now_ms: u64) {
+        let backend = &self.0.backend;
+        backend.take_unfinished_work();
+        self.visit_threads(janitor);
+        if Janitor::<C>::MAY_TIDY {
+            janitor.chain(backend).tidy(Occasion::Tick { now_ms });
+        }
+        for _ in self.state().shards.all().take(SHARDS_PER_TICK) {
+            // Work is left unfinished once it has used up a tick's time.
+            if !backend.has_unfinished_work()
+                && let Some(shard) = self.next_shard(janitor)
+            {
+                self.tidy_shard(shard, Occasion::Tick { now_ms });
+                self.sweep_by_age(shard, now_ms);
+            }
+        }
+    }
+
+    /// A trim, or the preparation of a report, for a thread of the shard `own`.
+    #[inline(never)]
+    pub(super) fn tidy_heap(self, own: &Shard<C>, occasion: Occasion) {
+        let (state, backend) = (self.state(), &self.0.backend);
+        state.janitor.with(|janitor| {
+            self.0.pool.all().for_each(|local| _ = self.take_batch_of(local));
+            if occasion != Occasion::Trim {
+                return state.shards.all().for_each(|shard| self.tidy_shard(shard, occasion));
+            }
+            for shard in state.shards.all() {
+                self.release_empty_slabs(shard);
+                self.sweep_all(shard);
+                self.tidy_shard(shard, Occasion::ThreadExit);
+            }
+            // The janitor goes first, so that the long purge keeps no shard locked.
+            if Janitor::<C>::MAY_TIDY {
+                janitor.chain(backend).tidy(occasion);
+            }
+            let needs_it = |shard: &&Shard<C>| ptr::eq(*shard, own) || C::PROPERTIES.home_below > 0;
+            state.shards.all().filter(needs_it).for_each(|shard| self.tidy_shard(shard, occasion));
+        });
+    }
+}
+
+impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
+    /// Counts a span from the chain towards the heap's growth, if it was never used.
+    #[inline(always)]
+    pub fn note_span(&mut self, span: Span) {
+        self.own.growth = self.own.growth.saturating_add(if span.zeroed { span.size } else { 0 });
+        if self.heap.is_tiny() {
+            self.heap.state().taken.fetch_add(span.size.min(TINY_HEAP), Relaxed);
+        }
+    }
+
+    /// Does whatever chores a slow path has made due. The caller holds no lock.
+    #[inline(always)]
+    pub fn count_slow_path(&mut self) {
+        if self.own.growth >= GROWTH_PER_VISIT {
+            self.make_way();
+        }
+        self.cache.countdown.set(self.cache.countdown.get().saturating_sub(SLOW_PATH));
+        if self.cache.countdown.get() < 0 {
+            self.end_countdown();
+        }
+    }
+
+    /// Frees what is lying idle, so that the heap need not grow further.
+    #[inline(never)]
+    fn make_way(&mut self) {
+        let (heap, growth) = (self.heap, core::mem::take(&mut self.own.growth));
+        self.close_idle(false);
+        self.empty_batch();
+        heap.state().janitor.try_with(|janitor| {
+            heap.visit_threads(janitor);
+            if let Some(shard) = heap.next_shard(janitor) {
+                heap.release_empty_slabs(shard);
+                heap.sweep_for_growth(shard, growth);
+            }
+        });
+    }
+
+    /// Restarts the countdown, after a tick if it is time for one.
+    #[inline(always)]
+    pub fn end_countdown(&mut self) {
+        match self.heap.is_tiny().then(|| self.own.watch.skip()).flatten() {
+            Some(frees) => self.cache.countdown.set(frees),
+            None => self.look_at_clock(),
+        }
+    }
+
+    #[inline(never)]
+    fn look_at_clock(&mut self) {
+        let (now_ms, backend) = (self.heap.platform().now_ms(), &self.heap.0.backend);
+        if self.own.watch.is_tick_due(now_ms, backend.has_unfinished_work()) {
+            self.tick(now_ms);
+        }
+        self.cache.countdown.set(self.own.watch.look(now_ms, backend.has_unfinished_work()));
+        if !self.heap.state().deferred.is_empty() {
+            self.free_deferred();
+        }
+    }
+
+    #[inline(never)]
+    fn tick(&mut self, now_ms: u64) {
+        if self.own.watch.tick(now_ms) {
+            self.close_idle(true);
+        }
+        self.empty_batch();
+        self.heap.state().janitor.try_with(|janitor| self.heap.tick(janitor, now_ms));
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn free_deferred(&mut self) {
+        let mut list = self.heap.state().deferred.take_all();
+        while let Some(object) = NonNull::new(list) {
+            // SAFETY: the list holds linked objects that have been freed, and checked if need be.
+            unsafe {
+                list = self.heap.0.checks.next(object);
+                match self.heap.map().entry(object.addr().get()).get() {
+                    Entry::Large { remaining, owner } => {
+                        self.free_large(Span::new(object, remaining), owner);
+                    }
+                    _ => self.heap.give_back(&[Slot::new(object.as_ptr())]),
+                }
+            }
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    pub fn tidy(&mut self, occasion: Occasion) {
+        self.free_deferred();
+        if let Occasion::Tick { now_ms } = occasion {
+            return self.tick(now_ms);
+        }
+        self.close_all();
+        self.heap.tidy_heap(self.shard(), occasion);
+    }
+}

@@ -1,0 +1,168 @@
+//! Filling a thread's empty list, from slabs that the heap has or from a new one.
+
+use super::bins::Bins;
+use super::haul::Haul;
+use super::shard::Shard;
+use super::slab::SlabRef;
+use super::worker::Worker;
+use crate::common::size_classes::SizeClass;
+use crate::message_passing::slab_spans::{alloc_within, set_entries, slab_size};
+use crate::message_passing::{Checks, Policy};
+use core::ptr::{self, NonNull};
+use rangeforge_pagemap::{Entry, Pagemap};
+use rangeforge_pal::Platform;
+use rangeforge_ranges::{Chain, Hints, KIB, Parent, Request, Span};
+
+/// A new slab adds about this share to its class.
+const GROWTH_SHARE: usize = 8;
+/// Slabs do not grow beyond this many objects, whose bits just fit in a record of two cache lines.
+const MOST_OBJECTS: usize = 640;
+/// Objects up to this size leave no page of their slab unwritten.
+const DENSE_SIZE: usize = 4 * KIB;
+/// Linking more at once would make one allocation's pause long, and touch pages early.
+const MOST_AT_ONCE: usize = 128;
+/// With checks, objects are shuffled among this many neighbours. Wider groups defeat the processor's
+/// prefetching.
+const SHUFFLED: usize = 16;
+/// Fewer objects than this would come in too predictable an order, so they are chosen one by one.
+const LEAST_SHUFFLED: usize = 8;
+
+impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
+    /// Gets one object for the caller, and puts more on the class's empty list.
+    #[inline(never)]
+    pub fn refill(&mut self, class: SizeClass) -> Option<NonNull<u8>> {
+        let capacity = self.widen(class);
+        let wanted = match S::Checks::ENABLED {
+            true if capacity < LEAST_SHUFFLED => 1,
+            true => capacity,
+            // The other half is left for frees.
+            false => capacity / 2 + 1,
+        };
+        let mut haul = Haul::new(wanted.min(MOST_AT_ONCE));
+        self.gather(class, &mut haul);
+        let size = self.heap.size_of(class);
+        // SAFETY: the haul's objects are free, and this thread's.
+        let list = unsafe {
+            if S::Checks::ENABLED { self.link_shuffled(&haul, size) } else { haul.link(size) }
+        };
+        self.cache.lists[class.index()].set(list);
+        let object = self.cache.pop(&self.heap.0.checks, class)?;
+        self.open(class, haul.count() - 1, capacity);
+        self.own.net_frees = self.own.net_frees.saturating_sub(haul.count());
+        Some(object)
+    }
+
+    #[inline(always)]
+    fn gather(&mut self, class: SizeClass, haul: &mut Haul) {
+        let size = self.heap.size_of(class);
+        let mut take = |this: &mut Self, bins: &mut Bins| {
+            bins.take::<S>(class, size, haul, &mut this.own.random)
+        };
+        let shard = self.uncontended_shard(|shard| shard.bins.is_taken());
+        let (has_found, held) = shard.bins.with(|bins| (take(self, bins), bins.held(class)));
+        // With checks, the batch holds the latest frees, which must not be reused at once.
+        let may_reuse = !S::Checks::ENABLED;
+        if has_found
+            || (may_reuse && self.empty_batch() && shard.bins.with(|bins| take(self, bins)))
+        {
+            return;
+        }
+        if !self.borrow(class, &mut take)
+            && let Some((shard, slab)) = self.new_slab(class, held)
+        {
+            shard.bins.with(|bins| {
+                bins.add(slab);
+                take(self, bins)
+            });
+        }
+        self.empty_batch();
+    }
+
+    /// Checks the marks of a haul's objects, and links them in a random order.
+    ///
+    /// # Safety
+    ///
+    /// The objects must be free, and the caller's.
+    #[inline(never)]
+    unsafe fn link_shuffled(&mut self, haul: &Haul, size: usize) -> *mut u8 {
+        let (checks, mut list) = (&self.heap.0.checks, ptr::null_mut());
+        let mut group = [NonNull::dangling(); SHUFFLED];
+        let mut link = |object: NonNull<u8>| {
+            // SAFETY: the object is the caller's.
+            unsafe { checks.link(object, core::mem::replace(&mut list, object.as_ptr())) };
+        };
+        let mut count = 0;
+        haul.for_each(size, |object, is_wiped| {
+            if !is_wiped {
+                // SAFETY: the object is the caller's, and was marked when it was freed or made.
+                unsafe { checks.next(object) };
+            }
+            // Each newcomer takes a random place in the group, and pushes its holder out.
+            let place = self.own.random.below((count + 1).min(SHUFFLED));
+            let displaced = core::mem::replace(&mut group[place % SHUFFLED], object);
+            match group.get_mut(count) {
+                Some(last) if place < count => *last = displaced,
+                Some(_) => {}
+                None => link(displaced),
+            }
+            count += 1;
+        });
+        group.into_iter().take(count).for_each(link);
+        list
+    }
+
+    /// Makes a slab for a class that has `held` bytes, and returns it with the shard that it is for.
+    #[inline(never)]
+    fn new_slab<'s>(&mut self, class: SizeClass, held: usize) -> Option<(&'s Shard<C>, SlabRef)>
+    where
+        Self: 's,
+    {
+        let (heap, size) = (self.heap, self.heap.size_of(class));
+        let shard = self.uncontended_shard(|shard| shard.supply.is_taken());
+        let hints = if size <= DENSE_SIZE { Hints::DENSE } else { Hints::empty() };
+        let (record, span) = shard.supply.with(|supply| {
+            let span = {
+                let chain = &mut supply.chain(&heap.0.backend);
+                let wanted =
+                    slab_size::<S>(chain, size, (held / GROWTH_SHARE).min(MOST_OBJECTS * size));
+                let mut alloc = |bytes| {
+                    alloc_within(
+                        chain,
+                        Request::new(bytes, M::CHUNK).with(hints),
+                        SlabRef::MAX_SPAN,
+                    )
+                };
+                [wanted, size.max(M::CHUNK)].into_iter().find_map(&mut alloc)?
+            };
+            let record = supply.new_record(&heap.0.backend, SlabRef::capacity_of(span.size, size));
+            if record.is_none() {
+                // SAFETY: the span is as the chain gave it.
+                unsafe { supply.chain(&heap.0.backend).dealloc(span) };
+            }
+            Some((record?, span))
+        })?;
+        self.note_span(span);
+        // SAFETY: both spans are ours, and the record's suits the other.
+        unsafe {
+            let slab = SlabRef::new(record, span, class, size);
+            let (record, owner, class) = (slab.address(), shard.owner(), class.number());
+            set_entries(heap.map(), span, Entry::Slab { record, owner, class });
+            if S::Checks::ENABLED {
+                self.sign_all(span, size, slab.capacity());
+            } else {
+                heap.map().set_class(span.address(), span.size, class);
+            }
+            Some((shard, slab))
+        }
+    }
+
+    /// # Safety
+    ///
+    /// The span must be the caller's, and have room for that many objects.
+    unsafe fn sign_all(&self, span: Span, size: usize, capacity: usize) {
+        // SAFETY: each object lies in the span.
+        (0..capacity).for_each(|index| unsafe {
+            self.heap.0.checks.mark_free(span.start.add(index * size))
+        });
+    }
+}

@@ -1,0 +1,185 @@
+//! A heap's shards, and which of them a thread uses.
+//!
+//! Threads start in the first shard. One that finds a lock of its shard taken moves to another, so a
+//! heap has about as many shards as it has threads that run at once. Before a shard takes a new slab,
+//! it borrows objects from one that has plenty to spare.
+
+use super::Engine;
+use super::bins::Bins;
+use super::chores::Janitor;
+use super::shard::Shard;
+use super::worker::Worker;
+use crate::common::size_classes::{CLASS_LIMIT, SizeClass};
+use crate::message_passing::Policy;
+use core::ptr;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicPtr, AtomicUsize};
+use rangeforge_pagemap::Pagemap;
+use rangeforge_pal::Platform;
+use rangeforge_ranges::{Chain, Hints, KIB, Occasion, Parent, Request};
+
+/// One word has a bit for each.
+const MAX_SHARDS: usize = usize::BITS as usize;
+/// A class has a surplus when this much of it is free, and this share. Less is what its own tenants
+/// need from one moment to the next, and lending it would make threads share cache lines for nothing.
+const SURPLUS_BYTES: usize = 128 * KIB;
+const SURPLUS_SHARE: usize = 8;
+
+pub(super) struct Shards<C> {
+    /// Only the janitor adds one, after the last.
+    list: [AtomicPtr<Shard<C>>; MAX_SHARDS],
+    /// For each class, a bit for each shard that had a surplus when it last looked. It is only a hint.
+    offers: [AtomicUsize; CLASS_LIMIT],
+}
+
+impl<C> Shards<C> {
+    pub const fn new() -> Self {
+        Self {
+            list: [const { AtomicPtr::new(ptr::null_mut()) }; MAX_SHARDS],
+            offers: [const { AtomicUsize::new(0) }; CLASS_LIMIT],
+        }
+    }
+
+    #[inline(always)]
+    pub fn get(&self, number: usize) -> Option<&Shard<C>> {
+        // SAFETY: a listed shard is complete, and lives as long as the heap.
+        unsafe { self.list.get(number)?.load(Acquire).as_ref() }
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = &Shard<C>> {
+        (0..).map_while(|number| self.get(number))
+    }
+}
+
+impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'a, C, S, M, P> {
+    pub(super) fn first_shard(self) -> Option<&'a Shard<C>> {
+        let (shards, janitor) = (&self.state().shards, &self.state().janitor);
+        shards.get(0).or_else(|| {
+            let is_forking = janitor.is_held_by_caller();
+            janitor.with(|janitor| shards.get(0).or_else(|| self.add_shard(janitor, is_forking)))
+        })
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn add_shard(self, janitor: &mut Janitor<C>, is_forking: bool) -> Option<&'a Shard<C>> {
+        let number = self.state().shards.all().count();
+        let place = self.state().shards.list.get(number)?;
+        let request = Request::new(size_of::<Shard<C>>(), align_of::<Shard<C>>());
+        let memory = {
+            let mut chain = janitor.chain(&self.0.backend);
+            let memory = chain.alloc(request.with(Hints::METADATA));
+            if memory.is_none() && number == 0 {
+                // A failed refill may have left pieces in a state that is to stay empty.
+                chain.tidy(Occasion::Trim);
+            }
+            memory?.start.cast::<Shard<C>>()
+        };
+        // SAFETY: the span suits a shard, and is never given back.
+        let shard = unsafe {
+            memory.write(Shard::NEW);
+            &mut *memory.as_ptr()
+        };
+        shard.number = number;
+        // What is left of the span's chunk goes with the state that split it.
+        janitor.swap_chain(&mut shard.supply.get_mut().chain);
+        if is_forking {
+            // A fork handler is allocating, and `hold_locks` came too early for this shard.
+            shard.supply.hold();
+            shard.bins.hold();
+        }
+        place.store(memory.as_ptr(), Release);
+        self.state().shards.get(number)
+    }
+
+    /// Whether a class has objects that the shard's own tenants are unlikely to need.
+    #[inline]
+    pub(super) fn has_surplus(self, shard: &Shard<C>, bins: &Bins, class: SizeClass) -> bool {
+        let free = bins.held(class) - bins.out(class) * self.size_of(class);
+        let is_plenty = free >= SURPLUS_BYTES.max(bins.held(class) / SURPLUS_SHARE);
+        (is_plenty || shard.tenants.load(Relaxed) == 0) && bins.has_objects(class)
+    }
+
+    /// Lets other shards know if a class has a surplus.
+    #[inline]
+    pub(super) fn offer(self, shard: &Shard<C>, bins: &Bins, class: SizeClass) {
+        let (offers, bit) = (&self.state().shards.offers[class.index()], 1 << shard.number);
+        if offers.load(Relaxed) & bit == 0 && self.has_surplus(shard, bins, class) {
+            offers.fetch_or(bit, Relaxed);
+        }
+    }
+}
+
+impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'a, C, S, M, P> {
+    /// Runs `take` on the bins of other shards that have a surplus, until it finds some objects.
+    #[inline(always)]
+    pub fn borrow(
+        &mut self,
+        class: SizeClass,
+        mut take: impl FnMut(&mut Self, &mut Bins) -> bool,
+    ) -> bool {
+        let (heap, shards) = (self.heap, &self.heap.state().shards);
+        let offers = &shards.offers[class.index()];
+        let mut others = offers.load(Relaxed) & !(1 << self.shard().number);
+        while let Some(shard) = shards.get(others.trailing_zeros() as usize) {
+            others &= others - 1;
+            let has_found = shard.bins.with(|bins| {
+                if heap.has_surplus(shard, bins, class) {
+                    return take(self, bins);
+                }
+                offers.fetch_and(!(1 << shard.number), Relaxed);
+                false
+            });
+            if has_found {
+                return true;
+            }
+        }
+        false
+    }
+
+    /// The thread's shard, or another one if the lock that it needs there `is_taken`.
+    #[inline(always)]
+    pub fn uncontended_shard(&mut self, is_taken: impl FnOnce(&Shard<C>) -> bool) -> &'a Shard<C> {
+        if is_taken(self.shard()) {
+            self.change_shard();
+        }
+        self.shard()
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn change_shard(&mut self) {
+        let (heap, state, old) = (self.heap, self.heap.state(), self.shard());
+        let crowd = old.tenants.load(Relaxed);
+        // A lone tenant has met a thread that frees or tidies, which would follow it anywhere.
+        if crowd <= 1 || state.janitor.is_held_by_caller() {
+            return;
+        }
+        let emptiest = state.shards.all().min_by_key(|shard| shard.tenants.load(Relaxed));
+        let new = (emptiest.filter(|shard| shard.tenants.load(Relaxed) == 0))
+            .or_else(|| state.janitor.try_with(|janitor| heap.add_shard(janitor, false))?)
+            .or(emptiest.filter(|shard| shard.tenants.load(Relaxed) + 1 < crowd));
+        if let Some(new) = new {
+            new.tenants.fetch_add(1, Relaxed);
+            old.tenants.fetch_sub(1, Relaxed);
+            self.own.shard = new;
+        }
+    }
+
+    /// Starts a thread's use of its state, which a thread that died may not have ended.
+    pub fn move_in(&mut self) {
+        if !core::mem::replace(&mut self.own.is_tenant, true) {
+            self.shard().tenants.fetch_add(1, Relaxed);
+        }
+    }
+
+    /// Leaves the state holding nothing, and the shard little if no other thread uses it.
+    pub fn move_out(&mut self) {
+        self.close_all();
+        self.own.lists.allowance.forfeit(&self.heap.state().reserve);
+        self.own.is_tenant = false;
+        if self.shard().tenants.fetch_sub(1, Relaxed) == 1 {
+            self.heap.tidy_shard(self.shard(), Occasion::ThreadExit);
+        }
+    }
+}

@@ -1,0 +1,128 @@
+//! Giving back the free pages inside slabs that a few survivors hold.
+//!
+//! A slab that is being swept is in no list, so nothing is allocated from it. Frees go on meanwhile,
+//! and only ever add to its free pages, so those can be purged with the bins unlocked.
+
+use super::Engine;
+use super::shard::Shard;
+use super::slab::Standing;
+use crate::common::ring::Ring;
+use crate::common::size_classes::SizeClass;
+use crate::message_passing::Policy;
+use rangeforge_pagemap::Pagemap;
+use rangeforge_pal::Platform;
+use rangeforge_ranges::{Chain, KIB, MIB, Traits};
+
+/// A slab is swept when no allocation has needed it for this long, which is also `Decay`'s default.
+const PERIOD_MS: u64 = 1000;
+/// One tick purges about this much, which takes up to half a millisecond.
+const BYTES_PER_TICK: usize = 2 * MIB;
+/// A system call costs about as much as purging this many bytes, and a look at a slab this many.
+const CALL: usize = 32 * KIB;
+const LOOK: usize = 4 * KIB;
+
+/// How far the sweep of one shard has come. It goes through the classes in turn, and then rests.
+pub(super) struct Sweeper {
+    classes_begun: usize,
+    /// The slabs still to sweep in the class that was begun last.
+    due: usize,
+    rests_until_ms: u64,
+}
+
+impl Sweeper {
+    pub const NEW: Self = Self { classes_begun: 0, due: 0, rests_until_ms: 0 };
+}
+
+impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'_, C, S, M, P> {
+    const CAN_SWEEP: bool = C::PROPERTIES.has(Traits::MAPPED);
+
+    /// Sweeps some of the slabs that have not been needed for a while. The caller is the janitor.
+    pub(super) fn sweep_by_age(self, shard: &Shard<C>, now_ms: u64) {
+        shard.sweeper.with(|sweeper| {
+            if now_ms >= sweeper.rests_until_ms {
+                match self.sweep_some(shard, sweeper, BYTES_PER_TICK) {
+                    true => sweeper.rests_until_ms = now_ms + PERIOD_MS,
+                    false => self.0.backend.note_unfinished_work(),
+                }
+            }
+        });
+    }
+
+    /// Sweeps about as much as the heap has just grown by. The caller is the janitor.
+    pub(super) fn sweep_for_growth(self, shard: &Shard<C>, bytes: usize) {
+        shard.sweeper.with(|sweeper| self.sweep_some(shard, sweeper, bytes.min(BYTES_PER_TICK)));
+    }
+
+    /// Goes on with the round of the classes until it has cost `budget`, and says whether it ended first.
+    #[inline(never)]
+    fn sweep_some(self, shard: &Shard<C>, sweeper: &mut Sweeper, budget: usize) -> bool {
+        let mut cost = 0;
+        while Self::CAN_SWEEP {
+            if cost >= budget {
+                return false;
+            }
+            if sweeper.due > 0
+                && let Some(class) = self.classes().nth(sweeper.classes_begun - 1)
+                && let Some(spent) = self.sweep_one(shard, class, false)
+            {
+                (sweeper.due, cost) = (sweeper.due - 1, cost + spent);
+            } else if let Some(class) = self.classes().nth(sweeper.classes_begun) {
+                sweeper.classes_begun += 1;
+                sweeper.due = shard.bins.with(|bins| {
+                    self.offer(shard, bins, class);
+                    // A class without a surplus would soon fault the pages in again.
+                    bins.take_unneeded(class) * usize::from(self.has_surplus(shard, bins, class))
+                });
+            } else {
+                (sweeper.classes_begun, sweeper.due) = (0, 0);
+                break;
+            }
+        }
+        true
+    }
+
+    /// Sweeps every slab that has changed since its last sweep. The caller is the janitor.
+    #[inline(never)]
+    pub(super) fn sweep_all(self, shard: &Shard<C>) {
+        for class in self.classes().filter(|_| Self::CAN_SWEEP) {
+            // No more than there can be now, or busy threads could keep a trim going for ever.
+            let most = shard.bins.with(|bins| bins.held(class)) / M::CHUNK;
+            (0..most).map_while(|_| self.sweep_one(shard, class, true)).for_each(drop);
+        }
+    }
+
+    /// Sweeps the class's next slab, if it has one, and returns the cost. Unless it is `thorough`, it
+    /// passes a slab that is mostly in use, where a purge would free little and split a huge page.
+    fn sweep_one(self, shard: &Shard<C>, class: SizeClass, thorough: bool) -> Option<usize> {
+        let (size, page) = (self.size_of(class), self.platform().page_size());
+        let (slab, free) = shard
+            .bins
+            .with(|bins| bins.begin_sweep(class, thorough).map(|slab| (slab, slab.free())))?;
+        let is_wanted = thorough || free * 2 >= slab.capacity();
+        let (mut index, mut cost, mut emptied) = (0, LOOK, Ring::EMPTY);
+        let mut next_pages = |index| {
+            shard.bins.with(|bins| {
+                let pages = is_wanted.then(|| slab.free_pages(index, size, page)).flatten();
+                let standing = match pages {
+                    Some(_) => Standing::Sweeping,
+                    None if slab.free() > free => Standing::Available,
+                    None if is_wanted => Standing::Swept,
+                    None => Standing::Passed,
+                };
+                match standing {
+                    Standing::Sweeping => slab.is_wiped.set(true),
+                    _ => bins.end_sweep(slab, standing, &mut emptied),
+                }
+                pages
+            })
+        };
+        while let Some((pages, next)) = next_pages(index) {
+            // SAFETY: the pages are mapped, and hold only free objects that nobody can take.
+            unsafe { pages.purge_on(self.platform()) };
+            (index, cost) = (next, cost + CALL + pages.size);
+        }
+        // SAFETY: the bins have given the slab up, if it is there.
+        unsafe { self.release_slabs(shard, emptied) };
+        Some(cost)
+    }
+}
