@@ -58,10 +58,13 @@ impl<C: Chain, M: Pagemap, P: Platform> Backend<C, M, P> {
     ///
     /// The state must never be used with another backend. If the chain
     /// [`NEEDS_LOCK`](crate::Traits::NEEDS_LOCK), it must be this backend's only one. Pagemap
-    /// entries may be changed only in spans that the caller has from the chain.
+    /// entries may be changed only in spans that the caller has from the chain. The result must not be
+    /// passed by hand to a range whose state belongs to another chain.
     #[inline(always)]
     pub unsafe fn with<'a>(&'a self, state: &'a mut C) -> impl Parent<Map = M, Platform = P> + 'a {
-        Upstream { chain: state, shared: &self.shared.0, env: self }
+        // SAFETY: the wrapper is transparent.
+        let env = unsafe { &*core::ptr::from_ref(self).cast::<AsEnv<Self>>() };
+        Upstream { chain: state, shared: &self.shared.0, env }
     }
 
     /// The pagemap.
@@ -148,22 +151,26 @@ impl<C: Chain, M: Pagemap, P: Platform> Default for Backend<C, M, P> {
     }
 }
 
-impl<C: Chain, M: Pagemap, P: Platform> Env for Backend<C, M, P> {
+/// Only `with` makes one. If a backend were an `Env` itself, safe code could run any state on its map.
+#[repr(transparent)]
+struct AsEnv<B>(B);
+
+impl<C: Chain, M: Pagemap, P: Platform> Env for AsEnv<Backend<C, M, P>> {
     type Platform = P;
     type Map = M;
 
     #[inline(always)]
     fn platform(&self) -> &P {
-        &self.platform
+        &self.0.platform
     }
 
     #[inline(always)]
     fn map(&self) -> &M {
-        &self.map
+        &self.0.map
     }
 
     fn note_unfinished_work(&self) {
-        self.note_unfinished_work();
+        self.0.note_unfinished_work();
     }
 }
 

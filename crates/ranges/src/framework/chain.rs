@@ -7,7 +7,15 @@ use rangeforge_pal::Platform;
 /// Keeps [`Chain`] and [`Parent`](super::Parent) from being implemented elsewhere.
 pub trait Sealed {}
 
-/// Lends a chain its heap's platform and pagemap.
+/// Lends a chain its heap's platform and pagemap. Safe code has none, so it cannot run a chain:
+///
+/// ```compile_fail,E0277
+/// use rangeforge_ranges::*;
+///
+/// type Spans = chain![PalRange];
+/// let (backend, mut state) = (Backend::<Spans>::new(), Spans::NEW);
+/// Chain::alloc(&mut state, &<Spans as Chain>::NEW_SHARED, &backend, Request::new(1, 1));
+/// ```
 pub trait Env {
     type Platform: Platform;
     type Map: Pagemap;
