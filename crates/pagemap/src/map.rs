@@ -241,13 +241,6 @@ pub unsafe trait Pagemap: Sealed + Send + Sync + Sized + 'static {
         unsafe { self.find_entry(address) }.map(EntryView)
     }
 
-    /// The same as [`try_entry`](Self::try_entry).
-    #[doc(hidden)]
-    #[inline(always)]
-    fn probe(&self, address: usize) -> Option<EntryView<'_>> {
-        self.try_entry(address)
-    }
-
     /// Decodes the entry of any address.
     #[doc(hidden)]
     #[inline]

@@ -28,6 +28,7 @@ fn snuggest<P: Parent>(_: &P, size: usize, least: usize) -> usize {
 }
 
 /// Gets a span, unless a record could not keep its size.
+#[inline(always)]
 pub(super) fn alloc_within(
     chain: &mut impl Parent,
     request: Request,

@@ -31,6 +31,14 @@ impl<P: Chain, R: Range> Link<P, R> {
         (&mut self.range, Upstream { chain: &mut self.parent, shared: &shared.parent, env })
     }
 
+    /// Out of line, so that this range's locals are off the stack before its parent tidies.
+    #[inline(never)]
+    fn tidy_range(&mut self, shared: &Shared<P, R>, env: &impl Env, occasion: Occasion) {
+        let (range, mut parent) = self.parts(shared, env);
+        range.tidy(&shared.range, &mut parent, occasion);
+        self.pending.publish(&shared.tally);
+    }
+
     #[inline(always)]
     fn hand_out(&mut self, shared: &Shared<P, R>, span: Span, replaces: usize) -> Span {
         if Self::IS_SOURCE {
@@ -85,12 +93,8 @@ unsafe impl<P: Chain, R: Range> Chain for Link<P, R> {
         Some(self.hand_out(shared, Span { start: new.start, size: new.size, ..span }, span.size))
     }
 
-    // Out of line, so that one range's locals do not lie under every other's calls.
-    #[inline(never)]
     fn tidy(&mut self, shared: &Self::Shared, env: &impl Env, occasion: Occasion) {
-        let (range, mut parent) = self.parts(shared, env);
-        range.tidy(&shared.range, &mut parent, occasion);
-        self.pending.publish(&shared.tally);
+        self.tidy_range(shared, env, occasion);
         self.parent.tidy(&shared.parent, env, occasion);
     }
 

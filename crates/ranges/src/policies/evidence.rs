@@ -92,6 +92,7 @@ impl Evidence {
     }
 
     /// Notes the memory that an object was given.
+    #[inline(never)]
     pub fn watch(&mut self, span: Span, is_huge: bool) {
         let (sample, was_huge) = &mut self.samples[0];
         if sample.size > 0 && sample.end() == span.address() {

@@ -119,6 +119,7 @@ impl<const MILLISECONDS: u64> Decay<MILLISECONDS> {
         Some(grown)
     }
 
+    #[inline(never)]
     fn retire_fresh(&mut self, parent: &impl Parent, kind: usize) {
         let fresh = core::mem::replace(&mut self.fresh[kind], Span::EMPTY);
         if fresh.size > 0 {

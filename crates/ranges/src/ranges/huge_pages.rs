@@ -46,6 +46,7 @@ impl<const FROM: usize> HugePages<FROM> {
     }
 
     /// The request to make instead, if this one deserves huge pages.
+    #[inline(never)]
     fn huge_request<P: Parent>(&mut self, parent: &P, request: Request) -> Option<Request> {
         let platform = Some(parent.platform()).filter(|platform| has_huge_pages(*platform))?;
         let rounded = request.size.next_multiple_of(HUGE);
@@ -61,6 +62,7 @@ impl<const FROM: usize> HugePages<FROM> {
         (self.out >= FROM && !leaves_gaps).then(|| request.resized(size, request.align.max(HUGE)))
     }
 
+    #[inline(never)]
     fn advise(&mut self, platform: &impl Platform, span: Span) {
         self.last_advice_ms = platform.now_ms();
         // SAFETY: the span has just come from the parent.

@@ -172,7 +172,7 @@ unsafe impl<const SIZE: usize, const MILLISECONDS: u64> Range for WarmBlocks<SIZ
         has_blocks: AtomicBool::new(false),
     };
 
-    #[inline]
+    #[inline(always)]
     fn alloc(&mut self, shelf: &Shelf, parent: &mut impl Parent, request: Request) -> Option<Span> {
         if request.size > SIZE && !request.hints.contains(Hints::METADATA) {
             return Self::alloc_block(shelf, parent, request);

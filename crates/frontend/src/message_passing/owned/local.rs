@@ -10,6 +10,7 @@ use core::cell::{Cell, UnsafeCell};
 use core::ptr;
 use rangeforge_pagemap::MetaEntry;
 use rangeforge_pal::Lock;
+use rangeforge_ranges::Chain;
 
 /// The state of a thread. Its address is what pagemap entries name as the owner.
 #[repr(C, align(256))]
@@ -99,27 +100,29 @@ pub(super) struct Bin {
     pub stamp: u32,
 }
 
-impl<C> Local<C> {
-    #[inline(always)]
-    pub(super) fn new(chain: C, ticker: Ticker) -> Self {
-        const BIN: Bin = Bin { awake: AwakeSlabs::EMPTY, carving: None, bytes: 0, stamp: 0 };
-        let census = Census { slabs: UnsafeCell::new(AllSlabs::EMPTY), large: large::Count::new() };
-        Self {
-            cache: Cache { lists: [const { Cell::new(ptr::null_mut()) }; CLASS_LIMIT] },
-            public: Public { inbox: Inbox::new(), census },
-            private: UnsafeCell::new(Private {
-                ticker,
-                backlog: ptr::null_mut(),
-                spare_records: AwakeSlabs::EMPTY,
-                ticks: 0,
-                spare_count: 0,
-                growth: 0,
-                stocked: 0,
-                travelled: 0,
-                bins: [BIN; CLASS_LIMIT],
-                outbox: Outbox::EMPTY,
-                chain,
-            }),
+impl<C: Chain> Local<C> {
+    /// Builds a state in place, for it is too large for a small stack.
+    ///
+    /// # Safety
+    ///
+    /// `place` must be aligned, writable and unused.
+    #[inline(never)]
+    pub(super) unsafe fn write(place: *mut Self, ticker: Ticker) {
+        // SAFETY: zeroes are valid for the lists, counts and masks, and the other fields are written.
+        unsafe {
+            place.write_bytes(0, 1);
+            let slabs = UnsafeCell::new(AllSlabs::EMPTY);
+            let census = Census { slabs, large: large::Count::new() };
+            (&raw mut (*place).public).write(Public { inbox: Inbox::new(), census });
+            let private = UnsafeCell::raw_get(&raw const (*place).private);
+            (&raw mut (*private).ticker).write(ticker);
+            (&raw mut (*private).spare_records).write(AwakeSlabs::EMPTY);
+            for class in 0..CLASS_LIMIT {
+                let bin = Bin { awake: AwakeSlabs::EMPTY, carving: None, bytes: 0, stamp: 0 };
+                (&raw mut (*private).bins[class]).write(bin);
+            }
+            (&raw mut (*private).outbox).write(Outbox::EMPTY);
+            (&raw mut (*private).chain).write(C::NEW);
         }
     }
 }

@@ -50,25 +50,27 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'_, C, S, M, P> {
     #[cold]
     fn new_local(self, tenant: usize) -> Option<NonNull<Opaque>> {
         let (request, heap) = (Opaque::request::<Local<C>>(), self.0);
-        let mut chain = C::NEW;
-        let memory = {
-            // SAFETY: the state is new, and the glue makes a second only if the chain allows it.
-            let mut chain = unsafe { heap.backend.with(&mut chain) };
-            chain.alloc(request).or_else(|| {
-                chain.tidy(Occasion::Trim);
-                chain.alloc(request).or_else(|| {
-                    // The state is about to be dropped, and must take nothing with it.
+        // A state of the chain is too large for a small stack, so the heap's spare one finds the memory.
+        let memory = heap.sharded.janitor.with(|spare| {
+            let memory = (0..2).find_map(|_| {
+                let mut chain = spare.chain(&heap.backend);
+                let memory = chain.alloc(request);
+                if memory.is_none() {
+                    // This makes room for the second try, and after that leaves the spare state empty.
                     chain.tidy(Occasion::Trim);
-                    None
-                })
-            })?
-        };
-        let local = Local::new(chain, Ticker::new(heap.backend.platform()));
-        // SAFETY: the span suits the layout, and is never given back.
-        unsafe {
-            Opaque::place::<Local<C>>(memory.start.cast()).write(local);
-            Some(heap.pool.add(memory.start.cast(), tenant))
-        }
+                }
+                memory
+            })?;
+            let local = Opaque::place::<Local<C>>(memory.start.cast());
+            // SAFETY: the span suits the layout, and no other thread knows it yet.
+            unsafe {
+                Local::write(local, Ticker::new(heap.backend.platform()));
+                spare.swap_chain(&mut (*local).private.get_mut().chain);
+            }
+            Some(memory)
+        })?;
+        // SAFETY: the span holds a state, and is never given back.
+        Some(unsafe { heap.pool.add(memory.start.cast(), tenant) })
     }
 
     pub unsafe fn move_out(self, local: &Local<C>) {
@@ -198,6 +200,7 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'_, C, S, M, P> {
     }
 
     pub fn hold_locks(self) {
+        self.0.sharded.janitor.hold();
         self.0.pool.hold();
         self.0.census_locks.all().for_each(|lock| lock.hold());
     }
@@ -207,6 +210,7 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'_, C, S, M, P> {
         unsafe {
             self.0.census_locks.all().for_each(|lock| lock.release());
             self.0.pool.release(in_child);
+            self.0.sharded.janitor.release();
         }
     }
 }

@@ -25,7 +25,7 @@ const THREADS_PER_VISIT: usize = 32;
 const OBJECTS_PER_VISIT: usize = 2 * BATCH;
 const SHARDS_PER_TICK: usize = 4;
 
-pub(super) struct Janitor<C> {
+pub(in crate::message_passing) struct Janitor<C> {
     /// An empty state of the chain. It makes shards, and reaches the ranges that all threads share
     /// without holding up any shard.
     chain: C,

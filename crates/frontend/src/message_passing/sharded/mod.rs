@@ -50,7 +50,8 @@ use zeroed::ZeroedObjects;
 /// What the engine keeps in the heap itself.
 pub(super) struct State<C> {
     shards: Shards<C>,
-    janitor: Lock<Janitor<C>>,
+    /// The other engine uses its spare state of the chain too.
+    pub(super) janitor: Lock<Janitor<C>>,
     /// Objects that were freed by a caller with no `Local`, such as an observer of the chain.
     deferred: Inbox,
     /// The bytes that the heap has ever taken, counted only until it is no longer tiny.
@@ -203,7 +204,8 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'a, C, S, M, P> {
     /// Declines any pointer that is wrong. The slow path says why, which keeps this one free of calls.
     #[inline(always)]
     unsafe fn free_checked(self, cache: &Cache, object: *mut u8) -> bool {
-        let Some(Entry::Slab { record, .. }) = self.map().probe(object.addr()).map(|at| at.get())
+        let Some(Entry::Slab { record, .. }) =
+            self.map().try_entry(object.addr()).map(|at| at.get())
         else {
             return false;
         };

@@ -27,11 +27,46 @@ const SHUFFLED: usize = 16;
 /// Fewer objects than this would come in too predictable an order, so they are chosen one by one.
 const LEAST_SHUFFLED: usize = 8;
 
+/// Where a refill looks for objects.
+enum Source<'a, C> {
+    /// The thread's shard. It notes how many bytes the class has there.
+    Own {
+        held: &'a mut usize,
+    },
+    Others,
+    New(&'a Shard<C>, SlabRef),
+}
+
 impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
     /// Gets one object for the caller, and puts more on the class's empty list.
     #[inline(never)]
     pub fn refill(&mut self, class: SizeClass) -> Option<NonNull<u8>> {
         let capacity = self.widen(class);
+        // With checks, the batch holds the latest frees, which must not be reused at once.
+        let may_reuse = !S::Checks::ENABLED;
+        let mut held = 0;
+        let mut object = self.fill_list(class, capacity, Source::Own { held: &mut held });
+        if object.is_none() && may_reuse && self.empty_batch() {
+            object = self.fill_list(class, capacity, Source::Own { held: &mut held });
+        }
+        if object.is_none() {
+            object = self.fill_list(class, capacity, Source::Others).or_else(|| {
+                let (shard, slab) = self.new_slab(class, held)?;
+                self.fill_list(class, capacity, Source::New(shard, slab))
+            });
+            self.empty_batch();
+        }
+        object
+    }
+
+    /// Out of line, so that its haul is not on the stack while the chain runs.
+    #[inline(never)]
+    fn fill_list(
+        &mut self,
+        class: SizeClass,
+        capacity: usize,
+        source: Source<'_, C>,
+    ) -> Option<NonNull<u8>> {
         let wanted = match S::Checks::ENABLED {
             true if capacity < LEAST_SHUFFLED => 1,
             true => capacity,
@@ -39,7 +74,7 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
             false => capacity / 2 + 1,
         };
         let mut haul = Haul::new(wanted.min(MOST_AT_ONCE));
-        self.gather(class, &mut haul);
+        self.gather(class, &mut haul, source).then_some(())?;
         let size = self.heap.size_of(class);
         // SAFETY: the haul's objects are free, and this thread's.
         let list = unsafe {
@@ -52,30 +87,26 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
         Some(object)
     }
 
+    /// Returns whether it found any object.
     #[inline(always)]
-    fn gather(&mut self, class: SizeClass, haul: &mut Haul) {
+    fn gather(&mut self, class: SizeClass, haul: &mut Haul, source: Source<'_, C>) -> bool {
         let size = self.heap.size_of(class);
         let mut take = |this: &mut Self, bins: &mut Bins| {
             bins.take::<S>(class, size, haul, &mut this.own.random)
         };
-        let shard = self.uncontended_shard(|shard| shard.bins.is_taken());
-        let (has_found, held) = shard.bins.with(|bins| (take(self, bins), bins.held(class)));
-        // With checks, the batch holds the latest frees, which must not be reused at once.
-        let may_reuse = !S::Checks::ENABLED;
-        if has_found
-            || (may_reuse && self.empty_batch() && shard.bins.with(|bins| take(self, bins)))
-        {
-            return;
-        }
-        if !self.borrow(class, &mut take)
-            && let Some((shard, slab)) = self.new_slab(class, held)
-        {
-            shard.bins.with(|bins| {
+        match source {
+            Source::Own { held } => {
+                self.uncontended_shard(|shard| shard.bins.is_taken()).bins.with(|bins| {
+                    *held = bins.held(class);
+                    take(self, bins)
+                })
+            }
+            Source::Others => self.borrow(class, &mut take),
+            Source::New(shard, slab) => shard.bins.with(|bins| {
                 bins.add(slab);
                 take(self, bins)
-            });
+            }),
         }
-        self.empty_batch();
     }
 
     /// Checks the marks of a haul's objects, and links them in a random order.
