@@ -12,7 +12,7 @@ use rangeforge_pal::Idle;
 use rangeforge_ranges::{Hints, Request};
 
 /// Room for the pool's own books, and the greatest alignment that a state can have.
-const DISTANCE: usize = 256;
+pub(super) const DISTANCE: usize = 256;
 
 static_assertions::const_assert!(Pool::<Opaque>::LAYOUT.size() <= DISTANCE);
 

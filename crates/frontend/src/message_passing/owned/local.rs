@@ -6,13 +6,14 @@ use crate::common::clock::Ticker;
 use crate::common::inbox::Inbox;
 use crate::common::large;
 use crate::common::size_classes::CLASS_LIMIT;
+use crate::message_passing::opaque::DISTANCE;
 use core::cell::{Cell, UnsafeCell};
 use core::ptr;
 use rangeforge_pagemap::MetaEntry;
 use rangeforge_pal::Lock;
 use rangeforge_ranges::Chain;
 
-/// The state of a thread. Its address is what pagemap entries name as the owner.
+/// The state of a thread. Pagemap entries name it by [`Cache::owner`].
 #[repr(C, align(256))]
 pub struct Local<C> {
     pub(super) cache: Cache,
@@ -128,10 +129,11 @@ impl<C: Chain> Local<C> {
 }
 
 impl Cache {
-    /// The number that stands for this thread in the pagemap.
+    /// The number that stands for this thread in the pagemap. It is the address that a thread's slot
+    /// holds, which saves `free` an addition.
     #[inline(always)]
     pub(super) fn owner(&self) -> usize {
-        ptr::from_ref(self).addr()
+        ptr::from_ref(self).addr() - DISTANCE
     }
 }
 
@@ -141,7 +143,11 @@ impl Public {
     /// `owner` must come from a pagemap entry of a heap that outlives the result.
     #[inline(always)]
     pub unsafe fn of<'a>(owner: usize) -> &'a Self {
-        // SAFETY: an owner is a `Local`, whose first two fields lie the same for every chain.
-        unsafe { &*ptr::with_exposed_provenance(owner + core::mem::offset_of!(Local<()>, public)) }
+        // SAFETY: an owner stands for a `Local`, whose first two fields lie the same for every chain.
+        unsafe {
+            &*ptr::with_exposed_provenance(
+                owner + DISTANCE + core::mem::offset_of!(Local<()>, public),
+            )
+        }
     }
 }
