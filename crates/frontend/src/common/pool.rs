@@ -286,9 +286,11 @@ impl<L> Pool<L> {
     /// The state must be one of this pool's.
     pub unsafe fn after(&self, local: *const L) -> Option<&L> {
         // SAFETY: a state is the first field of a live seat, and so is the one before it.
-        match unsafe { local.cast::<Seat<L>>().as_ref() } {
-            Some(seat) => unsafe { seat.place.older.as_ref() }.map(|older| &older.local),
-            None => self.all().next(),
+        unsafe {
+            match local.cast::<Seat<L>>().as_ref() {
+                Some(seat) => seat.place.older.as_ref().map(|older| &older.local),
+                None => self.all().next(),
+            }
         }
     }
 

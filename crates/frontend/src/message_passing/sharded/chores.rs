@@ -7,7 +7,7 @@
 use super::Engine;
 use super::cache::{BATCH, Slot};
 use super::shard::Shard;
-use super::watch::TINY_HEAP;
+use super::watch::{MOST_FREES, TINY_HEAP};
 use super::worker::Worker;
 use crate::message_passing::{Checks, Opaque, Policy};
 use core::ptr::{self, NonNull};
@@ -187,9 +187,10 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
     /// Restarts the countdown, after a tick if it is time for one.
     #[inline(always)]
     pub fn end_countdown(&mut self) {
-        match self.heap.is_tiny().then(|| self.own.watch.skip()).flatten() {
-            Some(frees) => self.cache.countdown.set(frees),
-            None => self.look_at_clock(),
+        if self.heap.is_tiny() && self.heap.state().deferred.is_empty() {
+            self.cache.countdown.set(MOST_FREES);
+        } else {
+            self.look_at_clock();
         }
     }
 

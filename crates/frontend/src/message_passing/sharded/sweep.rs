@@ -57,10 +57,10 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'_, C, S, M, P> {
     #[inline(never)]
     fn sweep_some(self, shard: &Shard<C>, sweeper: &mut Sweeper, budget: usize) -> bool {
         let mut cost = 0;
-        while Self::CAN_SWEEP {
-            if cost >= budget {
-                return false;
-            }
+        if !Self::CAN_SWEEP {
+            return true;
+        }
+        while cost < budget {
             if sweeper.due > 0
                 && let Some(class) = self.classes().nth(sweeper.classes_begun - 1)
                 && let Some(spent) = self.sweep_one(shard, class, false)
@@ -75,10 +75,10 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'_, C, S, M, P> {
                 });
             } else {
                 (sweeper.classes_begun, sweeper.due) = (0, 0);
-                break;
+                return true;
             }
         }
-        true
+        false
     }
 
     /// Sweeps every slab that has changed since its last sweep. The caller is the janitor.

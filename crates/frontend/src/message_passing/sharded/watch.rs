@@ -8,13 +8,12 @@ use crate::common::clock::TICK_MS;
 use rangeforge_ranges::MIB;
 
 /// A look costs about as much as three frees, so this keeps it near 1%.
-const MOST_FREES: i32 = 255;
+pub(super) const MOST_FREES: i32 = 255;
 /// A thread that took this long over its last interval is quiet.
 const QUIET_MS: u64 = TICK_MS / 2;
-/// A heap that has never taken more than this has nothing that is worth giving back promptly, so its
-/// threads skip all but one in so many looks.
+/// Until a heap has taken this much from its chain, in all, it has nothing that is worth giving back, and
+/// its threads do not look.
 pub(super) const TINY_HEAP: usize = MIB;
-const SKIPPED: u8 = 16;
 /// A class is idle after so many ticks. Time alone would not do: the thread may not have been running.
 const IDLE_TICKS: u8 = 8;
 
@@ -23,20 +22,12 @@ pub(super) struct Watch {
     frees: i32,
     last_look_ms: u64,
     last_tick_ms: u64,
-    skipped: u8,
     ticks: u8,
 }
 
 impl Watch {
     pub const fn new(now_ms: u64) -> Self {
-        Self { frees: 0, last_look_ms: now_ms, last_tick_ms: now_ms, skipped: 0, ticks: 0 }
-    }
-
-    /// The frees until the next look, if a thread of a tiny heap may skip this one.
-    #[inline(always)]
-    pub fn skip(&mut self) -> Option<i32> {
-        self.skipped = (self.skipped + 1) % SKIPPED;
-        (self.skipped != 0).then_some(MOST_FREES)
+        Self { frees: 0, last_look_ms: now_ms, last_tick_ms: now_ms, ticks: 0 }
     }
 
     /// If a tick has left work undone, the next comes as soon as the clock moves. That still leaves the
