@@ -23,8 +23,10 @@ pub struct ClassFigures {
 
 /// A heap's figures at one moment, in bytes. It prints as two tables, of ranges and of classes.
 ///
-/// The figures are counted when asked for, so they cost allocation nothing. Objects that *other*
-/// threads have freed but still cache count as in use.
+/// The figures are counted when asked for. Free objects in the caches of *other* threads count as in
+/// use. Under `Balanced` and `Hardened` that is at most 256 KiB for each thread, and 1.75 MiB more for
+/// the whole heap. Under the [`Plain`](crate::Plain) policy, objects that have been freed to another
+/// thread count until that thread takes them back, however many they are.
 ///
 /// ```
 /// use rangeforge_frontend::Report;

@@ -15,7 +15,8 @@ bitflags::bitflags! {
         const LAZY_COMMIT = 1 << 1;
         /// [`Platform::remap`] can succeed.
         const REMAP = 1 << 2;
-        /// [`Platform::advise_huge`] and [`Platform::resident`] can succeed.
+        /// [`Platform::advise_huge`] can succeed, and [`Platform::looks_written`] can tell which pages
+        /// are in use. By default that asks [`Platform::resident`].
         const HUGE_PAGES = 1 << 3;
     }
 }

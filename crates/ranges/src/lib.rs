@@ -9,9 +9,9 @@
 //! type Buddies = chain![PalRange, PagemapRegister, LargeBuddy<{ 16 * MIB }>, GlobalLock, Commit];
 //!
 //! let backend = Backend::<Buddies>::new();
-//! let mut thread_state = Buddies::NEW;
+//! let mut state = Buddies::NEW;
 //! // SAFETY: the state is used with this backend alone.
-//! let mut chain = unsafe { backend.with(&mut thread_state) };
+//! let mut chain = unsafe { backend.with(&mut state) };
 //! let span = chain.alloc(Request::new(100 * KIB, 1)).unwrap();
 //! assert_eq!((span.size, span.zeroed), (128 * KIB, true));
 //! ```

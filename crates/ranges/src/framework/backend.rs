@@ -52,7 +52,7 @@ impl<C: Chain, M: Pagemap, P: Platform> Backend<C, M, P> {
         }
     }
 
-    /// The chain, as seen by a thread with that state.
+    /// The chain, as seen through that state.
     ///
     /// # Safety
     ///

@@ -26,7 +26,7 @@ pub trait Env {
     fn note_unfinished_work(&self);
 }
 
-/// What [`chain!`](crate::chain) makes. A value is one thread's state; a
+/// What [`chain!`](crate::chain) makes. A value is one state of each of its ranges; a
 /// [`Backend`](crate::Backend) holds the rest and runs it.
 ///
 /// # Safety
@@ -37,7 +37,7 @@ pub trait Env {
     note = "list the ranges, source first: `chain![PalRange, PagemapRegister, ...]`"
 )]
 pub unsafe trait Chain: Sealed + Send + Sized + 'static {
-    /// The state of a new thread.
+    /// A state that holds nothing yet.
     const NEW: Self;
     /// What holds for the chain's spans.
     const PROPERTIES: Properties;
@@ -103,7 +103,7 @@ impl<Before: Chain, R: Range> Layer<Before> for R {
 ///     PalRange,
 ///     PagemapRegister,
 ///     BestFit,
-///     GlobalLock, // above this line shared, below it per thread
+///     GlobalLock, // the ranges above have one state for all threads
 ///     Commit,
 /// ];
 /// assert_eq!(Spans::PROPERTIES.rounding, Rounding::Chunk);

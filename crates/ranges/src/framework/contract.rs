@@ -158,12 +158,12 @@ impl Contract {
         Self { refill: if worse { refill } else { self.refill }, ..self }
     }
 
-    /// Every thread can have what any thread gives back here, so no span needs sending home.
+    /// Every state can have what any state gives back here, so no span needs sending home.
     pub(crate) const fn pools_frees(self) -> Self {
         Self { pools_frees: true, ..self }
     }
 
-    /// Smaller spans merge again only if they come back to the thread that they came from.
+    /// Smaller spans merge again only if they come back to the state that they came from.
     pub const fn home_below(self, size: usize) -> Self {
         Self { home_below: size, ..self }
     }

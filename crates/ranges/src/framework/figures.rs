@@ -4,7 +4,7 @@ use super::Traits;
 use crate::KIB;
 use core::sync::atomic::{AtomicIsize, Ordering::Relaxed};
 
-/// One range's line in a report. Other threads' last 256 KiB may be missing from it.
+/// One range's line in a report. It may lag by 256 KiB for each other thread or shard.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct RangeFigures {
@@ -20,7 +20,7 @@ pub struct RangeFigures {
     pub added: Traits,
 }
 
-/// A range's count for the whole heap. It can dip below zero while a thread's gains are pending.
+/// A range's count for the whole heap. It can dip below zero while a state's gains are pending.
 pub(super) struct Tally {
     bytes: AtomicIsize,
     peak: AtomicIsize,
@@ -38,7 +38,7 @@ impl Tally {
     }
 }
 
-/// What one thread has yet to add to a [`Tally`], so that threads seldom share its cache line.
+/// What one state has yet to add to a [`Tally`], so that threads seldom share its cache line.
 pub(super) struct Pending {
     bytes: isize,
     highest: isize,

@@ -14,7 +14,7 @@ pub struct Properties {
     pub rounding: Rounding,
     /// The greatest alignment that can be had.
     pub max_align: usize,
-    /// Smaller spans should be given back by the thread that got them.
+    /// Smaller spans should be given back through the state that handed them out.
     #[doc(hidden)]
     pub home_below: usize,
     /// How many ranges lie on the longest way from a source.

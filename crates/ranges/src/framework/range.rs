@@ -7,12 +7,14 @@ use rangeforge_pal::Platform;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Occasion {
-    /// Time has passed: every busy thread says so about twenty times a second.
+    /// Time has passed: every busy thread says so about twenty times a second. Ticks come at no
+    /// fixed rate, so go by the clock and not by their number.
     Tick {
         /// The platform's clock.
         now_ms: u64,
     },
-    /// This thread's state is about to lie unused. Ranges before a `GlobalLock` are not told.
+    /// The state should hold nothing back: the last thread that used it has left, or a trim has
+    /// begun. Ranges before a `GlobalLock` are not told.
     ThreadExit,
     /// The program wants all free memory returned now, or an allocation is about to fail.
     Trim,
@@ -27,9 +29,13 @@ pub enum Occasion {
 
 /// One step of a [`chain!`](crate::chain): it hands out spans that it gets from its [`Parent`].
 ///
-/// Every method forwards by default, so a range writes only what it changes. `Self` is the state of
-/// one thread, or of all if a [`GlobalLock`](crate::GlobalLock) follows. It may be moved between
-/// calls, and need never be dropped, so it gives back what it holds in [`tidy`](Self::tidy).
+/// Every method forwards by default, so a range writes only what it changes.
+///
+/// `Self` is one *state* of the range. If a [`GlobalLock`](crate::GlobalLock) follows, the heap has
+/// only one. Otherwise the frontend may keep several: one for each thread, or for each shard of its
+/// heap. Only one thread uses a state at a time, but it need not be the same from call to call. A state
+/// may be moved between calls, and need never be dropped, so it gives back what it holds in
+/// [`tidy`](Self::tidy).
 ///
 /// ```
 /// use rangeforge_ranges::*;
@@ -60,8 +66,8 @@ pub enum Occasion {
 ///
 /// A span handed out must be as large and as aligned as requested, overlap no other that is out,
 /// be zero if it says so, and have the traits that [`CONTRACT`](Self::CONTRACT) leaves standing. A
-/// span may come back through another thread's state. No method may unwind, or use the heap that it
-/// is part of.
+/// span may come back through another state, or on another thread. No method may unwind, or use the
+/// heap that it is part of.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not a range, so it cannot be part of a chain",
     note = "implement `Range` for it; a frontend or a pagemap is named outside `chain![...]`"
@@ -71,7 +77,7 @@ pub unsafe trait Range: Send + Sized + 'static {
     const NAME: &'static str;
     /// What the range needs from the chain before it, and what it changes.
     const CONTRACT: Contract = Contract::FORWARDS;
-    /// The state of a new thread.
+    /// A state that holds nothing yet.
     const NEW: Self;
     /// State of which there is one per heap, reached without a lock. Most ranges use `()`.
     type Shared: Send + Sync + 'static;

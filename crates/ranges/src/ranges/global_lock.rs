@@ -3,7 +3,8 @@ use crate::{Chain, Contract, Layer, Occasion, Properties, Range, RangeFigures, R
 use core::marker::PhantomData;
 use rangeforge_pal::{Lock, Platform};
 
-/// Makes the ranges before it one for all threads, behind a lock. Those after it are per thread.
+/// Gives the ranges before it one state for all threads, behind a lock. Those after it have a state for
+/// each thread or shard.
 ///
 /// It opens the lock while a [`Decay`](crate::Decay) before it purges.
 ///
@@ -34,7 +35,7 @@ unsafe impl Range for LockLine {
     const NEW_SHARED: () = ();
 }
 
-/// A chain whose one state lies in the heap, so a thread has none.
+/// A chain whose one state lies in the heap, so a thread or shard has none.
 pub struct Locked<C>(PhantomData<C>);
 
 impl<C> crate::framework::Sealed for Locked<C> {}

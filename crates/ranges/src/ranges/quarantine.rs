@@ -1,10 +1,11 @@
 use super::recent::Recent;
 use crate::{MIB, Occasion, Parent, Range, Span};
 
-/// Holds a thread's last freed spans back from reuse, up to `BYTES` in all, so that a stale pointer
+/// Holds the last 16 freed spans back from reuse, up to `BYTES` in all, so that a stale pointer
 /// to one is unlikely to find a new object there.
 ///
-/// A span leaves when newer ones push it out, when its thread exits, or on a trim.
+/// After a `GlobalLock`, each thread or shard has a quarantine of its own. A span leaves it when newer
+/// ones push it out, when its last thread exits, or on a trim.
 ///
 /// ```
 /// use rangeforge_ranges::*;

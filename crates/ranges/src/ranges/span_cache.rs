@@ -1,9 +1,11 @@
 use super::recent::Recent;
 use crate::{Hints, MIB, Occasion, Parent, Range, Request, Span};
 
-/// Keeps a thread's last few freed spans, up to `BYTES` in all, and reuses them without a lock.
+/// Keeps the last eight freed spans, up to `BYTES` in all and a quarter of that each, for requests of
+/// the same size. After a `GlobalLock` each thread or shard has its own, and so avoids that lock.
 ///
-/// It is emptied at every tick and whenever the heap takes new memory, so it holds only what is in constant use.
+/// It is emptied by a tick and whenever its parent hands out new memory, so it holds only what is in
+/// constant use.
 ///
 /// ```
 /// use rangeforge_ranges::*;
