@@ -1,5 +1,4 @@
 use rangeforge_frontend::{MessagePassing, Plain, global_allocator};
-use rangeforge_pagemap::WholeMap;
 use rangeforge_ranges::*;
 
 type Spans = chain![
@@ -13,7 +12,13 @@ type Spans = chain![
     SmallBuddy,
 ];
 
+#[cfg(unix)]
+type Map = rangeforge_pagemap::WholeMap;
+// A `WholeMap` needs lazy commit, which Windows lacks.
+#[cfg(not(unix))]
+type Map = rangeforge_pagemap::RadixMap;
+
 global_allocator! {
     /// The design of Microsoft Research's snmalloc: message passing over two levels of buddies.
-    pub struct Snmalloc: MessagePassing<Spans, Plain, WholeMap>;
+    pub struct Snmalloc: MessagePassing<Spans, Plain, Map>;
 }

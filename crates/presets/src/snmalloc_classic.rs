@@ -1,5 +1,4 @@
 use rangeforge_frontend::{MessagePassing, Plain, global_allocator};
-use rangeforge_pagemap::WholeMap;
 use rangeforge_ranges::*;
 
 type Spans = chain![
@@ -13,7 +12,13 @@ type Spans = chain![
     SmallBuddy,
 ];
 
+#[cfg(unix)]
+type Map = rangeforge_pagemap::WholeMap;
+// A `WholeMap` needs lazy commit, which Windows lacks.
+#[cfg(not(unix))]
+type Map = rangeforge_pagemap::RadixMap;
+
 global_allocator! {
     /// snmalloc's earlier design: message passing over a cache of chunks and free lists that only split.
-    pub struct SnmallocClassic: MessagePassing<Spans, Plain, WholeMap>;
+    pub struct SnmallocClassic: MessagePassing<Spans, Plain, Map>;
 }
