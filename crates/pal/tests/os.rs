@@ -40,7 +40,8 @@ fn calls_keep_the_last_error() {
     // SAFETY: it only writes a word of this thread's.
     unsafe { windows_sys::Win32::Foundation::SetLastError(77) };
     assert_eq!(Os.reserve(1 << 62, 1), None);
-    Slot::set(Slot::get().wrapping_add(1));
+    // SAFETY: the slot is this test's own.
+    unsafe { Slot::set(Slot::get().wrapping_add(1)) };
     assert!(!Slot::get().is_null() && !rangeforge_pal::env_flag(c"RANGEFORGE_UNSET"));
     assert_eq!(std::io::Error::last_os_error().raw_os_error(), Some(77));
 }

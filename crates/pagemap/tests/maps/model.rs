@@ -2,7 +2,9 @@
 
 use crate::own::OwnMap;
 use crate::platform::Strict;
-use rangeforge_pagemap::{Entry, MetaEntry, Pagemap};
+#[cfg(unix)]
+use rangeforge_pagemap::MetaEntry;
+use rangeforge_pagemap::{Entry, Pagemap};
 use rangeforge_pal::Platform;
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -106,6 +108,7 @@ pub fn held_locks_stop_other_threads<M: Pagemap>() {
 }
 
 /// Makes a slab that straddles each of `places`, between a large object and a free chunk.
+#[cfg(unix)]
 pub fn knows_classes<M: Pagemap>(platform: &Strict, places: &[usize]) {
     let map = M::NEW;
     // SAFETY: each address is null or registered, and no other thread has the map.
@@ -133,6 +136,7 @@ pub fn knows_classes<M: Pagemap>(platform: &Strict, places: &[usize]) {
 }
 
 /// Unregisters a span whose entries fill many pages, with and without a purge that fails.
+#[cfg(unix)]
 pub fn unregistering_spares_the_neighbours<M: Pagemap>(platform: &Strict) {
     let map = M::NEW;
     let (start, size) = ((1 << 40) - 20_001 * M::CHUNK, 40_000 * M::CHUNK);
