@@ -3,7 +3,7 @@
 //! One array serves the whole address space, by ignoring an address's highest bits. That is right as
 //! long as no two stretches of the heap fall on the same part of it. If two ever do, the array is
 //! switched off before the second is used: from then on every class reads as zero, and `free` takes its
-//! slow path. A heap of up to 128 GiB that lies in one piece never comes to that.
+//! slow path. A heap of up to 124 GiB that lies in one piece never comes to that.
 
 use super::STRETCH;
 use super::spares::reserve_apart;
