@@ -20,6 +20,7 @@ mod local;
 mod refill;
 mod release;
 mod shard;
+mod shard_list;
 mod shards;
 mod slab;
 mod sweep;

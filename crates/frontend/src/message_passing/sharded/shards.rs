@@ -8,12 +8,11 @@ use super::Engine;
 use super::bins::Bins;
 use super::chores::Janitor;
 use super::shard::Shard;
+use super::shard_list::ShardList;
 use super::worker::Worker;
 use crate::common::size_classes::{CLASS_LIMIT, SizeClass};
 use crate::message_passing::Policy;
-use core::ptr;
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicPtr, AtomicUsize};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use rangeforge_pagemap::Pagemap;
 use rangeforge_pal::Platform;
 use rangeforge_ranges::{Chain, Hints, KIB, Occasion, Parent, Request};
@@ -27,27 +26,23 @@ const SURPLUS_SHARE: usize = 8;
 
 pub(super) struct Shards<C> {
     /// Only the janitor adds one, after the last.
-    list: [AtomicPtr<Shard<C>>; MAX_SHARDS],
+    list: ShardList<Shard<C>, MAX_SHARDS>,
     /// For each class, a bit for each shard that had a surplus when it last looked. It is only a hint.
     offers: [AtomicUsize; CLASS_LIMIT],
 }
 
 impl<C> Shards<C> {
     pub const fn new() -> Self {
-        Self {
-            list: [const { AtomicPtr::new(ptr::null_mut()) }; MAX_SHARDS],
-            offers: [const { AtomicUsize::new(0) }; CLASS_LIMIT],
-        }
+        Self { list: ShardList::new(), offers: [const { AtomicUsize::new(0) }; CLASS_LIMIT] }
     }
 
     #[inline(always)]
     pub fn get(&self, number: usize) -> Option<&Shard<C>> {
-        // SAFETY: a listed shard is complete, and lives as long as the heap.
-        unsafe { self.list.get(number)?.load(Acquire).as_ref() }
+        self.list.get(number)
     }
 
     pub fn all(&self) -> impl Iterator<Item = &Shard<C>> {
-        (0..).map_while(|number| self.get(number))
+        self.list.all()
     }
 }
 
@@ -63,8 +58,7 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'a, C, S, M, P> {
     #[cold]
     #[inline(never)]
     fn add_shard(self, janitor: &mut Janitor<C>, is_forking: bool) -> Option<&'a Shard<C>> {
-        let number = self.state().shards.all().count();
-        let place = self.state().shards.list.get(number)?;
+        let number = self.state().shards.list.next_number()?;
         let request = Request::new(size_of::<Shard<C>>(), align_of::<Shard<C>>());
         let memory = {
             let mut chain = janitor.chain(&self.0.backend);
@@ -88,7 +82,8 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'a, C, S, M, P> {
             shard.supply.hold();
             shard.bins.hold();
         }
-        place.store(memory.as_ptr(), Release);
+        // SAFETY: the caller is the janitor, and the shard is complete and never given back.
+        unsafe { self.state().shards.list.add(number, memory) };
         self.state().shards.get(number)
     }
 
