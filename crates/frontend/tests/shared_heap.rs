@@ -1,7 +1,7 @@
 //! A `SharedHeap` with many threads, and after they have gone.
 
 use allocator_api2::boxed::Box;
-use rangeforge_frontend::{MessagePassing, Plain, SharedHeap};
+use rangeforge_frontend::{Cached, MessagePassing, Plain, SharedHeap};
 use rangeforge_pagemap::RadixMap;
 use rangeforge_ranges::*;
 use std::collections::BTreeSet;
@@ -69,4 +69,38 @@ fn a_busy_heap_takes_back_what_an_exited_thread_owned() {
         held() < 2 * MIB
     };
     assert!((0..2000).any(has_shrunk), "{} bytes are held", held());
+}
+
+#[test]
+fn a_thread_that_never_allocated_can_trim_what_a_running_one_has_freed() {
+    type Spans = chain![
+        PalRange,
+        PagemapRegister,
+        BestFit,
+        Commit,
+        Observe<Held>,
+        Decay<{ u64::MAX }>,
+        GlobalLock,
+        SmallBuddy
+    ];
+    let _alone = ALONE.lock();
+    let (heap, step) =
+        (SharedHeap::<MessagePassing<Spans, Cached, RadixMap>>::new(), Barrier::new(2));
+    let held = || heap.shared::<Observe<Held>>().unwrap().0.load(Relaxed);
+    heap.trim();
+    assert_eq!(held(), 0);
+    let [before, after] = thread::scope(|scope| {
+        scope.spawn(|| {
+            drop((0..8000).map(|_| Box::new_in([1u8; 1000], &heap)).collect::<Vec<_>>());
+            step.wait();
+            step.wait();
+        });
+        step.wait();
+        let before = held();
+        heap.trim();
+        let after = held();
+        step.wait();
+        [before, after]
+    });
+    assert!(before > 7 * MIB && after < MIB, "{before} bytes were held, and then {after}");
 }

@@ -174,13 +174,17 @@ impl<F: Frontend> SharedHeap<F> {
         }
         self.with(|own| {
             self.clear_seats_of_exited(own);
+            // A thread that has never used the heap takes a `Local` to trim what others have left.
+            let is_needed = self.has_idle_locals.load(Relaxed)
+                || (occasion == Occasion::Trim
+                    && self.frontend.pool().is_some_and(|pool| pool.all().next().is_some()));
             let is_own_numbered = self.seats.all().any(|(_, seat)| ptr::eq(seat, own.seat));
             // The second round takes in the objects that the first sent home.
             for _ in 0..2 {
                 if is_own_numbered {
                     own.while_closed(|| self.in_common_seat(tidy));
                 }
-                if !own.seat.is_vacant() || self.has_idle_locals.load(Relaxed) {
+                if is_needed || !own.seat.is_vacant() {
                     own.tidy(occasion);
                 }
             }
