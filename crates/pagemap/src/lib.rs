@@ -12,6 +12,8 @@
 //! | [`NoMap`] | A frontend and chain that keep no entries |
 #![no_std]
 
+// The loom models put their own atomics in its place.
+use core::sync::atomic;
 use rangeforge_pal::{Features, Os, Platform};
 
 mod bounded;

@@ -82,6 +82,7 @@ macro_rules! atomic {
     };
 }
 
+atomic!(AtomicBool, bool);
 atomic!(AtomicPtr<T>, *mut T);
 atomic!(AtomicU32, u32);
 atomic!(AtomicU64, u64);
@@ -103,5 +104,22 @@ impl AtomicU64 {
     #[track_caller]
     pub fn fetch_add(&self, value: u64, order: Ordering) -> u64 {
         self.modelled().fetch_add(value, ordering("add", order))
+    }
+}
+
+impl AtomicUsize {
+    #[track_caller]
+    pub fn fetch_add(&self, value: usize, order: Ordering) -> usize {
+        self.modelled().fetch_add(value, ordering("add", order))
+    }
+
+    #[track_caller]
+    pub fn fetch_or(&self, value: usize, order: Ordering) -> usize {
+        self.modelled().fetch_or(value, ordering("or", order))
+    }
+
+    #[track_caller]
+    pub fn fetch_and(&self, value: usize, order: Ordering) -> usize {
+        self.modelled().fetch_and(value, ordering("and", order))
     }
 }

@@ -2,6 +2,8 @@
 
 use std::ptr::NonNull;
 
+pub const MAX_PAGE_SIZE: usize = 4096;
+
 /// A futex. A waiter that nobody wakes shows as a deadlock.
 pub mod wait {
     use crate::atomic::{AtomicU32, Ordering};
@@ -88,7 +90,7 @@ impl Features {
     }
 }
 
-/// As much of the real trait as the seat table uses.
+/// As much of the real trait as the modelled files use.
 pub trait Platform {
     const FEATURES: Features = Features;
 

@@ -5,12 +5,11 @@
 //! so no order of taking their locks is always right. Instead `fork` first waits at a gate until no
 //! thread is inside a chain that calls the program. After that, any order will do.
 
-use core::cell::UnsafeCell;
+use super::roster::{Entry, Roster};
 use core::ffi::c_void;
 use core::ptr;
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicBool, AtomicPtr};
-use rangeforge_pal::{Gate, Lock, ThreadExit};
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use rangeforge_pal::{Gate, ThreadExit};
 
 /// A global heap as seen through one slot. A heap with two slots gets each call twice.
 pub(super) trait Member: Sync {
@@ -33,72 +32,46 @@ pub(super) trait Member: Sync {
 /// compiled into each program's build, whether the program uses it or not.
 pub struct Hooks {
     pub(super) thread_exit: ThreadExit,
-    is_listed: AtomicBool,
-    member: UnsafeCell<Option<&'static dyn Member>>,
-    older: AtomicPtr<Hooks>,
+    entry: Entry<Listed>,
 }
 
-// SAFETY: `member` is written once, under `LISTING` and before the entry is published.
-unsafe impl Sync for Hooks {}
+type Listed = (&'static Hooks, &'static dyn Member);
 
-static NEWEST: AtomicPtr<Hooks> = AtomicPtr::new(ptr::null_mut());
-/// Guards additions to the list. Its value says whether the members' locks are held for a `fork`.
-static LISTING: Lock<bool> = Lock::new(false);
+/// Its lock's value says whether the members' locks are held for a `fork`.
+static HEAPS: Roster<Listed, bool> = Roster::new(false);
 static OBSERVED_CHAINS: Gate<16> = Gate::new();
 static IS_FORK_HOOKED: AtomicBool = AtomicBool::new(false);
 
 impl Hooks {
     /// An entry that is not listed.
-    pub const NEW: Self = Self {
-        thread_exit: ThreadExit::new(Self::on_thread_exit),
-        is_listed: AtomicBool::new(false),
-        member: UnsafeCell::new(None),
-        older: AtomicPtr::new(ptr::null_mut()),
-    };
+    pub const NEW: Self =
+        Self { thread_exit: ThreadExit::new(Self::on_thread_exit), entry: Entry::new() };
 
     /// Lists the entry unless it is listed, and returns whether it did.
     pub(super) fn list(&'static self, member: &'static dyn Member) -> bool {
-        !self.is_listed.load(Acquire)
-            && LISTING.with(|is_forking| {
-                if self.is_listed.load(Relaxed) {
-                    return false;
-                }
-                // SAFETY: nobody reads it before it is published below.
-                unsafe { self.member.get().write(Some(member)) };
-                if *is_forking {
-                    // SAFETY: a fork handler is the heap's first user, so this thread is forking.
-                    unsafe { member.hold_locks() };
-                }
-                self.older.store(NEWEST.load(Relaxed), Relaxed);
-                NEWEST.store(ptr::from_ref(self).cast_mut(), Release);
-                self.is_listed.store(true, Release);
-                true
-            })
+        let make = |is_forking: &bool| {
+            if *is_forking {
+                // SAFETY: a fork handler is the heap's first user, so this thread is forking.
+                unsafe { member.hold_locks() };
+            }
+            (self, member)
+        };
+        // SAFETY: this is the only roster.
+        unsafe { HEAPS.list(&self.entry, make) }
     }
 
     extern "C" fn on_thread_exit(hook: *mut c_void) {
-        let entry = entries().find(|entry| ptr::addr_eq(&entry.thread_exit, hook));
-        if let Some(member) = entry.and_then(Self::member) {
+        let listed = HEAPS.all().find(|(hooks, _)| ptr::addr_eq(&hooks.thread_exit, hook));
+        if let Some((_, member)) = listed {
             // SAFETY: the system calls this between the exiting thread's calls to the heap.
             unsafe { member.thread_exits() };
         }
     }
-
-    fn member(&self) -> Option<&'static dyn Member> {
-        // SAFETY: it is called on listed entries alone, which no longer change.
-        unsafe { *self.member.get() }
-    }
-}
-
-fn entries() -> impl Iterator<Item = &'static Hooks> {
-    // SAFETY: the list holds only `&'static Hooks`.
-    let follow = |link: &AtomicPtr<Hooks>| unsafe { link.load(Acquire).as_ref() };
-    core::iter::successors(follow(&NEWEST), move |entry| follow(&entry.older))
 }
 
 /// The newest first: a heap whose platform borrows from another is thus locked before that one.
 fn members() -> impl Iterator<Item = &'static dyn Member> {
-    entries().filter_map(Hooks::member)
+    HEAPS.all().map(|(_, member)| member)
 }
 
 /// Runs a chain that may call the program, and keeps `fork` waiting meanwhile.
@@ -136,9 +109,9 @@ pub(super) fn hook_unload() {
 extern "C" fn before_fork() {
     let own_passes = members().filter(|member| member.is_in_observed_chain()).count();
     OBSERVED_CHAINS.close(own_passes as u32);
-    LISTING.hold();
-    LISTING.with(|is_forking| *is_forking = true);
-    // SAFETY: this thread is the only one that forks, for it holds `LISTING`.
+    HEAPS.lock.hold();
+    HEAPS.lock.with(|is_forking| *is_forking = true);
+    // SAFETY: this thread is the only one that forks, for it holds the roster's lock.
     members().for_each(|member| unsafe { member.hold_locks() });
 }
 
@@ -149,8 +122,8 @@ unsafe fn after_fork(in_child: bool) {
     // SAFETY: `before_fork` took all of these, but for newer members' locks, which `list` took.
     unsafe {
         members().for_each(|member| member.release_locks(in_child));
-        LISTING.with(|is_forking| *is_forking = false);
-        LISTING.release();
+        HEAPS.lock.with(|is_forking| *is_forking = false);
+        HEAPS.lock.release();
         OBSERVED_CHAINS.open();
     }
 }

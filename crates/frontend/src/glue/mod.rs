@@ -14,6 +14,8 @@ mod macros;
 #[cfg(not(target_os = "none"))]
 pub(crate) mod purger;
 #[cfg(not(target_os = "none"))]
+mod roster;
+#[cfg(not(target_os = "none"))]
 mod slot_word;
 #[cfg(not(target_os = "none"))]
 mod unmapping;

@@ -4,13 +4,15 @@
 //! long as no two stretches of the heap fall on the same part of it. If two ever do, the array is
 //! switched off before the second is used: from then on every class reads as zero, and `free` takes its
 //! slow path. A heap of up to 124 GiB that lies in one piece never comes to that.
+//!
+//! No access needs an ordering. A stretch is claimed before it is registered, so whoever has one of
+//! its addresses has seen the claim. Null leads to a zero byte whichever array and mask it finds.
 
 use super::STRETCH;
 use super::spares::reserve_apart;
+use crate::atomic::{AtomicPtr, AtomicUsize, Ordering::Relaxed};
 use crate::map::{ADDRESS_BITS, purge_within, split_at_multiples};
 use core::ptr::NonNull;
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicPtr, AtomicUsize};
 use rangeforge_pal::{MAX_PAGE_SIZE, Platform};
 
 /// The most address space that the array takes.
@@ -51,28 +53,28 @@ impl<const CHUNK: usize> Classes<CHUNK> {
             // Without an array the map still works, only more slowly.
             if let Some(bytes) = reserve_apart(platform, Self::SIZE) {
                 self.bytes.store(bytes.as_ptr(), Relaxed);
-                self.mask.store(Self::LENGTH.wrapping_mul(CHUNK).wrapping_sub(1), Release);
+                self.mask.store(Self::LENGTH.wrapping_mul(CHUNK).wrapping_sub(1), Relaxed);
             }
         } else if *claimed & part != 0 {
-            self.mask.store(0, Release);
+            self.mask.store(0, Relaxed);
         }
         *claimed |= part;
     }
 
     /// # Safety
     ///
-    /// No thread may be changing the class of the address's chunk.
+    /// The address must be null or registered, and no thread be changing its chunk's class.
     #[inline(always)]
     pub unsafe fn get(&self, address: usize) -> u8 {
-        let index = (address & self.mask.load(Acquire)) / CHUNK;
-        // SAFETY: the mask keeps the index within the array that was stored before it.
+        let index = (address & self.mask.load(Relaxed)) / CHUNK;
+        // SAFETY: the mask keeps the index within the array, and the index of null is zero.
         unsafe { self.bytes.load(Relaxed).add(index).read() }
     }
 
     /// The runs of bytes of a span's chunks, without the array's first byte, which null reads.
     #[inline(always)]
     fn runs(&self, start: usize, size: usize) -> impl Iterator<Item = (NonNull<u8>, usize)> {
-        let chunks = if self.mask.load(Acquire) == 0 { 0 } else { size / CHUNK };
+        let chunks = if self.mask.load(Relaxed) == 0 { 0 } else { size / CHUNK };
         let bytes = self.bytes.load(Relaxed);
         split_at_multiples(start / CHUNK..start / CHUNK + chunks, Self::LENGTH).filter_map(
             move |run| {
@@ -107,7 +109,7 @@ impl<const CHUNK: usize> Classes<CHUNK> {
     /// The platform must be the one that `claim` was given, and nothing is looked up again.
     pub unsafe fn release(&mut self, platform: &impl Platform) {
         let is_reserved = |bytes: &NonNull<u8>| *bytes != NonNull::from(&NULL_CLASS);
-        if let Some(bytes) = NonNull::new(*self.bytes.get_mut()).filter(is_reserved) {
+        if let Some(bytes) = NonNull::new(self.bytes.load(Relaxed)).filter(is_reserved) {
             // SAFETY: it is the whole reservation that `claim` made.
             unsafe { platform.release(bytes, Self::SIZE) };
         }

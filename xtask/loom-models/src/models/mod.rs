@@ -1,11 +1,23 @@
 //! The models, one file for each source file.
+//!
+//! These hand-overs have none of their own, for both sides hold one lock, which `lock` models:
+//!
+//! - A slab goes to a sweep and comes back under its shard's bins, as does every free meanwhile.
+//! - An empty slab leaves the bins under their lock, and is then one thread's alone.
+//! - A piece of `Decay`'s warm memory is cut off and returned under the `GlobalLock`.
+//! - A block of `WarmBlocks` is put on its shelf and taken off under the shelf's lock.
+//! - A shard's state of the chain passes between threads under its supply's lock.
 
 mod batch;
+mod classes;
 mod gate;
 mod inbox;
 mod lock;
+mod number_set;
 mod pool;
+mod roster;
 mod seat_table;
+mod shard_list;
 mod tagged_stack;
 
 use loom::cell::UnsafeCell;

@@ -100,6 +100,17 @@ fn a_reader_sees_only_whole_states() {
     race(Heap::with_idle(0), &[Heap::visit::<1>, read]).assert_all_idle();
 }
 
+/// The janitor's lock orders its turns, so one thread stands for all who take them.
+fn a_walk_in_steps_sees_only_whole_states() {
+    let walk = |heap: &Heap| {
+        // SAFETY: each state that it is given came from this pool.
+        let after = |state: *const State| unsafe { heap.pool.after(state) };
+        let states = std::iter::successors(after(std::ptr::null()), |state| after(*state));
+        assert!(states.inspect(|state| assert!(state.public.get())).count() <= 2);
+    };
+    race(Heap::with_idle(0), &[|heap| (1..3).for_each(|tenant| _ = heap.add(tenant)), walk]);
+}
+
 #[test]
 fn the_pool_is_right_and_needs_its_orderings() {
     crate::weaken::check(
@@ -108,6 +119,7 @@ fn the_pool_is_right_and_needs_its_orderings() {
             a_state_passes_from_thread_to_thread,
             a_state_in_service_is_not_lent,
             a_reader_sees_only_whole_states,
+            a_walk_in_steps_sees_only_whole_states,
         ],
         &[],
     );

@@ -3,6 +3,8 @@
 mod allocator;
 mod heap;
 mod in_region;
+#[cfg(not(target_os = "none"))]
+mod number_set;
 mod seat;
 mod seat_table;
 mod shared;

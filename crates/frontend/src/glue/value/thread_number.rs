@@ -2,9 +2,8 @@
 //!
 //! A thread that exits leaves its number, and with it its seats, to the next that starts.
 
+use super::number_set::{BITS, NumberSet};
 use core::ffi::c_void;
-use core::sync::atomic::AtomicUsize;
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use rangeforge_pal::{Idle, ThreadExit, ThreadSlot};
 
 /// Numbers are below this.
@@ -12,10 +11,8 @@ pub const COUNT: usize = 1 << 16;
 /// The thread has given its number back, and must not take another.
 const EXITED: usize = COUNT;
 const NOT_ASKED: usize = usize::MAX;
-const BITS: usize = usize::BITS as usize;
 
-static TAKEN: [AtomicUsize; COUNT / BITS] = [const { AtomicUsize::new(0) }; COUNT / BITS];
-static EXITS: AtomicUsize = AtomicUsize::new(0);
+static NUMBERS: NumberSet<{ COUNT / BITS }> = NumberSet::new();
 static HOOK: ThreadExit = ThreadExit::new(on_exit);
 
 rangeforge_pal::thread_slot!(struct Slot);
@@ -35,7 +32,7 @@ fn set(number: usize) {
 #[inline]
 pub fn claim() -> usize {
     if get() == NOT_ASKED {
-        set(take_lowest().unwrap_or(EXITED));
+        set(NUMBERS.take_lowest().unwrap_or(EXITED));
         // Should the system refuse, the number stays taken.
         HOOK.arm_late();
     }
@@ -50,37 +47,18 @@ pub fn identity() -> usize {
 /// Changes whenever a thread has given its number back.
 #[inline]
 pub fn exits() -> usize {
-    EXITS.load(Acquire)
+    NUMBERS.exits()
 }
 
 /// Runs `action` as the holder of a number, unless a thread has it.
 pub fn if_vacant(number: usize, action: impl FnOnce()) {
-    if take(number) {
-        action();
-        give_back(number);
-    }
-}
-
-#[cold]
-fn take_lowest() -> Option<usize> {
-    let open_words = (0..TAKEN.len()).filter(|&word| TAKEN[word].load(Relaxed) != usize::MAX);
-    open_words.flat_map(|word| word * BITS..(word + 1) * BITS).find(|&number| take(number))
-}
-
-fn take(number: usize) -> bool {
-    let (word, bit) = (&TAKEN[number / BITS], 1 << (number % BITS));
-    word.load(Relaxed) & bit == 0 && word.fetch_or(bit, Acquire) & bit == 0
-}
-
-fn give_back(number: usize) {
-    TAKEN[number / BITS].fetch_and(!(1 << (number % BITS)), Release);
+    NUMBERS.if_vacant(number, action);
 }
 
 extern "C" fn on_exit(_: *mut c_void) {
     let number = get();
     set(EXITED);
     if number < COUNT {
-        give_back(number);
-        EXITS.fetch_add(1, Release);
+        NUMBERS.leave(number);
     }
 }
