@@ -44,7 +44,27 @@ impl Suite {
             "stoolap-jemalloc",
         ],
         workloads: || APP_WORKLOADS.to_vec(),
-        build: apps_build,
+        build: || apps_build("apps-build"),
+    };
+
+    /// The synthetic workloads, on presets that report each hold of a lock.
+    pub const WATCHED: Self = Self {
+        shelf: "watched-runners",
+        peers: &[],
+        build: || {
+            let mut build = optimised_build();
+            build.arg("--target-dir").arg(bench_directory()?.join("watched-build"));
+            Ok(watching_locks(build))
+        },
+        ..Self::SYNTHETIC
+    };
+
+    /// The same for the applications.
+    pub const WATCHED_APPS: Self = Self {
+        shelf: "watched-apps",
+        peers: &[],
+        build: || apps_build("watched-apps-build").map(watching_locks),
+        ..Self::APPS
     };
 
     /// The workloads' names and descriptions, for the help.
@@ -71,11 +91,19 @@ macro_rules! workloads {
 }
 include!("../apps/src/list.rs");
 
-fn apps_build() -> Result<Command> {
+fn apps_build(directory: &str) -> Result<Command> {
     let mut build = cargo_in("crates/bench/apps", "rustc");
     build.args(["--package=rangeforge-apps-runner", "--release"]);
-    build.arg("--target-dir").arg(bench_directory()?.join("apps-build"));
+    build.arg("--target-dir").arg(bench_directory()?.join(directory));
     Ok(build)
+}
+
+/// The flag reaches every crate, so such a build needs a target directory of its own.
+fn watching_locks(mut build: Command) -> Command {
+    let flags = std::env::var("RUSTFLAGS").unwrap_or_default();
+    build.env("RUSTFLAGS", flags + " --cfg=rangeforge_watch_locks");
+    build.arg("--features=rangeforge-lock-watch");
+    build
 }
 
 #[cfg(test)]

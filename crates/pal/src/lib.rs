@@ -19,6 +19,8 @@ mod lock;
 mod message;
 mod platform;
 mod slot;
+#[cfg(rangeforge_watch_locks)]
+mod watched;
 
 cfg_if::cfg_if! {
     if #[cfg(any(target_os = "linux", target_os = "macos"))] {
@@ -77,6 +79,7 @@ cfg_if::cfg_if! {
 pub use bare::Bare;
 #[doc(hidden)]
 pub use lifeline::Lifeline;
+#[cfg(not(rangeforge_watch_locks))]
 pub use lock::Lock;
 pub use message::{fatal, print};
 pub use platform::{Features, MAX_PAGE_SIZE, Platform};
@@ -88,3 +91,5 @@ pub use sys::process::{env_flag, on_fork};
 #[cfg(target_os = "linux")]
 #[doc(hidden)]
 pub use sys::{elf::Image, purge::times_given_back, stream::CStream};
+#[cfg(rangeforge_watch_locks)]
+pub use watched::Lock;

@@ -2,7 +2,7 @@
 
 use clap::Parser;
 use rangeforge_bench::commands::{
-    Common, exit_code, heaps, latency, programs, regions, scaling, throughput,
+    Common, exit_code, heaps, latency, locks, programs, regions, scaling, throughput,
 };
 use std::process::ExitCode;
 
@@ -27,6 +27,8 @@ enum Command {
     Latency,
     /// The cost of a call from 100,000 to 10 million live objects
     Scaling(scaling::Options),
+    /// How long each lock is held, and the number of cores at which that would limit a program
+    Locks(locks::Options),
     /// Real programs, with the presets and installed peers preloaded
     Programs(programs::Options),
     /// Heaps inside a fixed buffer: their speed, and how much of it they can hand out
@@ -40,12 +42,13 @@ fn main() -> ExitCode {
     exit_code(match command {
         None => throughput::run(&common, &throughput),
         Some(_) if throughput.any_given() => Err(anyhow::anyhow!(
-            "--workloads, --svg, --self-race and --alone go after `apps`, or with no subcommand"
+            "--workloads, --svg, --self-race and --alone go after a subcommand that takes them"
         )),
         Some(Command::Apps(options)) => throughput::run_apps(&common, &options),
         Some(Command::Heaps) => heaps::run(&common),
         Some(Command::Latency) => latency::run(&common),
         Some(Command::Scaling(options)) => scaling::run(&common, &options),
+        Some(Command::Locks(options)) => locks::run(&common, &options),
         Some(Command::Programs(options)) => programs::run(&common, &options),
         Some(Command::Regions(options)) => regions::run(&common, &options),
     })

@@ -3,6 +3,7 @@
 pub mod compare;
 pub mod heaps;
 pub mod latency;
+pub mod locks;
 pub mod programs;
 pub mod regions;
 pub mod scaling;

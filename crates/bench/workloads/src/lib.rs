@@ -10,4 +10,4 @@ pub mod scaling;
 mod suite;
 mod support;
 
-pub use suite::{SUITE, Workload};
+pub use suite::{SUITE, Workload, run_on_threads};

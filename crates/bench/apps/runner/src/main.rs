@@ -11,6 +11,18 @@ include!(env!("RANGEFORGE_BENCH_ALLOCATOR"));
 
 fn main() -> ExitCode {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
+    #[cfg(feature = "rangeforge-lock-watch")]
+    if let [command, name, threads] = &arguments[..]
+        && let ("locks", Ok(threads)) = (command.as_str(), threads.parse::<usize>())
+    {
+        let copy = || run(std::slice::from_ref(name)).expect("the harness names a workload");
+        std::thread::scope(|scope| {
+            (1..threads).for_each(|_| _ = scope.spawn(copy));
+            copy();
+        });
+        println!("{}", rangeforge_lock_watch::report());
+        return ExitCode::SUCCESS;
+    }
     if let Some(checksum) = run(&arguments) {
         println!(r#"{{"checksum":{checksum}}}"#);
         return ExitCode::SUCCESS;

@@ -37,6 +37,11 @@ fn run(arguments: &[&str]) -> Option<Value> {
             let heap = Heap::ALL.into_iter().find(|state| state.name() == heap)?;
             Some(json!({ "nanoseconds": scaling::nanoseconds_per_call(positive(count)?, heap) }))
         }
+        #[cfg(feature = "rangeforge-lock-watch")]
+        ["locks", name, threads] => {
+            std::hint::black_box(rangeforge_workloads::run_on_threads(name, positive(threads)?)?);
+            Some(rangeforge_lock_watch::report())
+        }
         [name] => Some(json!({ "checksum": (Workload::named(name)?.run)() })),
         _ => None,
     }

@@ -5,6 +5,8 @@ mod collections;
 mod json;
 mod threads;
 
+use crate::support::{in_parallel, mix};
+
 /// A program to time.
 pub struct Workload {
     /// What the command line calls it. A number at the end counts its threads.
@@ -51,6 +53,20 @@ pub static SUITE: &[Workload] = &[
     }),
     Workload::new("exchange-16", "the same on 16 threads", || threads::exchange(16)),
 ];
+
+/// Runs a workload, named without its number, on that many threads, and returns a checksum. A threaded
+/// one divides its work among them. Of any other, each thread runs a copy.
+pub fn run_on_threads(name: &str, count: usize) -> Option<u64> {
+    match name {
+        "churn" => Some(threads::churn(count)),
+        "exchange" => Some(threads::exchange(count)),
+        "pipeline" => count.is_multiple_of(2).then(|| threads::pipeline(count)),
+        _ => {
+            let run = Workload::named(name)?.run;
+            Some(in_parallel(count, |_| run()).into_iter().fold(0, mix))
+        }
+    }
+}
 
 #[cfg(test)]
 mod tests {

@@ -18,8 +18,12 @@ pub(super) unsafe fn call<const N: usize>(number: c_long, arguments: [usize; N])
     const MAX_ERRNO: usize = 4095;
     let mut all = [0; 6];
     all[..N].copy_from_slice(&arguments);
+    #[cfg(rangeforge_watch_locks)]
+    crate::watched::rangeforge_watch_call(number as usize, all[2]);
     // SAFETY: the caller vouches for the call, and the kernel ignores spare arguments.
     let result = unsafe { enter(number, all) };
+    #[cfg(rangeforge_watch_locks)]
+    crate::watched::rangeforge_watch_end();
     (result < MAX_ERRNO.wrapping_neg()).then_some(result)
 }
 
