@@ -50,6 +50,15 @@ const CHAINS: &[(&str, &str)] = &[
         "FixedRegion, Fallback<chain![PalRange]>, Commit",
         "`Commit` works only on the system's own pages: move it into the chain that starts with",
     ),
+    (
+        "PalRange, Limit, PagemapRegister, BestFit, Commit, ShardedLock<4>, SmallBuddy",
+        "`Limit` has state for the whole heap, which `ShardedLock` would copy for each part: put it",
+    ),
+    (
+        "PalRange, Fallback<chain![FixedRegion]>, ShardedLock<4>",
+        "`FixedRegion` has one buffer, and each part of a `ShardedLock` needs its own: use",
+    ),
+    ("PalRange, ShardedLock<0>", "`ShardedLock` has no parts: give it at least one"),
     ("PalRange, RadixMap", "is not a range, so it cannot be part of a chain"),
 ];
 
@@ -104,6 +113,18 @@ const PROGRAMS: &[(&str, &str)] = &[
     (
         "Backend::<chain![PalRange, PagemapRegister], NoMap>::new();",
         "`PagemapRegister` has no entries to make in `NoMap`: use `DefaultMap`",
+    ),
+    (
+        "struct Spring;
+         unsafe impl Range for Spring {
+             const NAME: &str = \"Spring\";
+             const CONTRACT: Contract = Contract::SOURCE;
+             const NEW: Self = Self;
+             type Shared = ();
+             const NEW_SHARED: () = ();
+         }
+         Backend::<chain![Spring, ShardedLock<2>]>::new();",
+        "`Spring` cannot tell a `ShardedLock` which part a span is from",
     ),
     ("Backend::<chain![PalRange], FlatMap<128>>::new();", "a pagemap's chunk must be a power"),
     ("Backend::<chain![PalRange], RadixMap<MIB>>::new();", "a pagemap's chunk must be a power"),

@@ -27,6 +27,8 @@ pub struct Properties {
     unlocked: &'static str,
     /// The size of the smallest fixed region, or zero if one is still to be lent.
     region: usize,
+    /// The last range that a `ShardedLock` cannot copy, and why.
+    uncopyable: Option<(&'static str, &'static str)>,
 }
 
 /// Stops the build with one message. `panic!` cannot format at compile time.
@@ -72,6 +74,7 @@ impl Properties {
         refill: (usize::MAX, ""),
         unlocked: "",
         region: usize::MAX,
+        uncopyable: None,
     };
 
     /// Whether the chain has all of these traits.
@@ -221,6 +224,42 @@ impl Properties {
         })
     }
 
+    /// Notes whether a heap could have several independent copies of a range.
+    pub(super) const fn note_copying(
+        mut self,
+        name: &'static str,
+        contract: Contract,
+        shares_state: bool,
+    ) -> Self {
+        let mend = match (contract.gives.contains(Traits::SOURCE), shares_state) {
+            _ if contract.region != usize::MAX => {
+                "` has one buffer, and each part of a `ShardedLock` needs its own: use `GlobalLock`"
+            }
+            (true, false) => {
+                "` cannot tell a `ShardedLock` which part a span is from: \
+                 list its spans in its `Shared` state, and implement `owns`"
+            }
+            (false, true) => {
+                "` has state for the whole heap, which `ShardedLock` would copy for each part: \
+                 put it after the lock"
+            }
+            _ => return self,
+        };
+        self.uncopyable = Some((name, mend));
+        self
+    }
+
+    /// Stops the build unless a heap can have `count` independent copies of this chain.
+    pub(crate) const fn copied(self, count: usize) -> Self {
+        if count == 0 {
+            refuse(&["`ShardedLock` has no parts: give it at least one"]);
+        }
+        if let Some((name, mend)) = self.uncopyable {
+            refuse(&["`", name, mend]);
+        }
+        self
+    }
+
     /// The properties of a router between this chain and `side`. The `main` traits are taken from
     /// this chain alone, and the `aside` traits from `side` alone.
     pub(crate) const fn beside(mut self, side: &Self, main: Traits, aside: Traits) -> Self {
@@ -252,6 +291,9 @@ impl Properties {
         }
         if other.region < self.region {
             self.region = other.region;
+        }
+        if other.uncopyable.is_some() {
+            self.uncopyable = other.uncopyable;
         }
         if other.has(Traits::NEEDS_LOCK) {
             self.unlocked = other.unlocked;

@@ -32,10 +32,10 @@ pub enum Occasion {
 /// Every method forwards by default, so a range writes only what it changes.
 ///
 /// `Self` is one *state* of the range. If a [`GlobalLock`](crate::GlobalLock) follows, the heap has
-/// only one. Otherwise the frontend may keep several: one for each thread, or for each shard of its
-/// heap. Only one thread uses a state at a time, but it need not be the same from call to call. A state
-/// may be moved between calls, and need never be dropped, so it gives back what it holds in
-/// [`tidy`](Self::tidy).
+/// only one, and a [`ShardedLock`](crate::ShardedLock) gives it one for each part. Otherwise
+/// the frontend may keep several: one for each thread, or for each shard of its heap. Only one thread
+/// uses a state at a time, but it need not be the same from call to call. A state may be moved between
+/// calls, and need never be dropped, so it gives back what it holds in [`tidy`](Self::tidy).
 ///
 /// ```
 /// use rangeforge_ranges::*;
@@ -138,7 +138,9 @@ pub unsafe trait Range: Send + Sized + 'static {
     #[inline(always)]
     unsafe fn advance_purge(&mut self, _parent: &mut impl Parent, _purge: &mut Purge) {}
 
-    /// For a source: whether an address lies in something that it has handed out.
+    /// For a source: whether an address lies in something that it has handed out with this shared state.
+    /// [`Fallback`](crate::Fallback) and [`ShardedLock`](crate::ShardedLock) send spans back by the
+    /// answer, so it must never be true of another's span.
     fn owns(_shared: &Self::Shared, _address: usize) -> bool {
         false
     }

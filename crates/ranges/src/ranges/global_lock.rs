@@ -44,7 +44,7 @@ impl<C: Chain> Locked<C> {
     /// Runs `action` under the lock, and then whatever purge it has asked for outside it. Returns also
     /// whether there was one.
     #[inline(always)]
-    fn run<E: Env, R>(
+    pub(super) fn run<E: Env, R>(
         (lock, shared): &<Self as Chain>::Shared,
         env: &E,
         action: impl FnOnce(&mut C, &C::Shared, &UnderLock<'_, E>) -> R,

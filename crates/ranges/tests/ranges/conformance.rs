@@ -38,6 +38,7 @@ conforms! {
     pagemap_register: [PalRange, PagemapRegister];
     commit: [PalRange, Commit];
     stats_and_global_lock: [PalRange, Stats, GlobalLock];
+    sharded_lock: [PalRange, ShardedLock<2>];
     span_cache: [PalRange, SpanCache];
     quarantine: [PalRange, Quarantine];
     guard_pages: [PalRange, GuardPages, PagemapRegister, Commit];
@@ -58,6 +59,9 @@ conforms! {
     buddies_over_best_fit: [PalRange, PagemapRegister, BestFit, GlobalLock, LargeBuddy<MIB>, Commit];
     best_fit_over_buddies: [PalRange, PagemapRegister, Commit, LargeBuddy<{ 8 * MIB }>, BestFit<MIB, { 64 * KIB }>];
     chunk_cache_over_best_fit: [PalRange, PagemapRegister, BestFit, GlobalLock, Commit, ChunkCache];
+    sharded_decay: [PalRange, PagemapRegister, BestFit, Commit, HugePages<MIB>, Decay<100>, ShardedLock<2>, SmallBuddy];
+    buddies_over_sharded_buddies: [PalRange, PagemapRegister, LargeBuddy<{ 4 * MIB }>, ShardedLock<8>, LargeBuddy<MIB>, Commit];
+    sharded_routers: [PalRange, PagemapRegister, BestFit, Commit, DirectMap<{ 64 * KIB }>, ShardedLock<3>, Modest, Fallback<Mappings>];
     decay_over_buddies: [PalRange, PagemapRegister, LargeBuddy<{ 4 * MIB }>, Commit, Decay, SmallBuddy];
 }
 

@@ -8,6 +8,7 @@ mod figures;
 mod huge_pages;
 mod rig;
 mod routers;
+mod sharded_lock;
 mod sources;
 mod spans;
 mod split_lists;
