@@ -31,6 +31,10 @@ extern "C" {
 
 #define EXPECT(condition, ...) ((condition) ? (void)0 : fail(__FILE__, __LINE__, __VA_ARGS__))
 
+#define EXPECT_BELOW(field, limit)                                         \
+    EXPECT(status_bytes(field) < (limit), field " is %zu KiB, over %zu", \
+           status_bytes(field) / KIB, (limit) / KIB)
+
 void enrol(const char *group, const char *name, void (*run)(void));
 __attribute__((noreturn, format(printf, 3, 4)))
 void fail(const char *file, int line, const char *format, ...);
@@ -62,8 +66,12 @@ pthread_t spawn(void *(*run)(void *), void *argument);
 void *join(pthread_t thread);
 void in_child(void (*run)(void));
 
+// The faults of this process so far, and of the children that it has waited for.
+long page_faults(void);
+
 // These read /proc without allocating.
 size_t status_bytes(const char *field);
+size_t rollup_bytes(const char *field);
 size_t mapping_count(void);
 bool is_mapped(const char *library);
 

@@ -1,5 +1,6 @@
 // The helpers declared in check.h.
 #include <fcntl.h>
+#include <sys/resource.h>
 #include <sys/wait.h>
 
 #include "check.h"
@@ -98,6 +99,13 @@ void in_child(void (*run)(void)) {
     EXPECT(WEXITSTATUS(status) == 0, "a forked child failed");
 }
 
+long page_faults(void) {
+    struct rusage own, children;
+    getrusage(RUSAGE_SELF, &own);
+    getrusage(RUSAGE_CHILDREN, &children);
+    return own.ru_minflt + children.ru_minflt;
+}
+
 static const char *contents(const char *path) {
     // Some thousands of mappings fit, and the buffer is too small to get a huge page.
     static char text[MIB];
@@ -111,11 +119,15 @@ static const char *contents(const char *path) {
     return text;
 }
 
-size_t status_bytes(const char *field) {
-    const char *line = strstr(contents("/proc/self/status"), field);
+static size_t field_bytes(const char *path, const char *field) {
+    const char *line = strstr(contents(path), field);
     EXPECT(line, "the kernel reports no %s", field);
     return strtoul(strchr(line, ':') + 1, NULL, 10) * KIB;
 }
+
+size_t status_bytes(const char *field) { return field_bytes("/proc/self/status", field); }
+
+size_t rollup_bytes(const char *field) { return field_bytes("/proc/self/smaps_rollup", field); }
 
 size_t mapping_count(void) {
     size_t lines = 0;

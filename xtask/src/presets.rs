@@ -7,10 +7,10 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 /// One line for each preset. `foo-bar` is the type `rangeforge::presets::FooBar`.
 #[rustfmt::skip]
 const TABLE: &[Preset] = &[
-    Preset::new("balanced").modest().frugal(),
+    Preset::new("balanced").modest().following_live_set().frugal(),
     Preset::new("snmalloc"),
     Preset::new("snmalloc-classic"),
-    Preset::new("hardened").modest(),
+    Preset::new("hardened").modest().following_live_set(),
     Preset::new("smalloc"),
     Preset::new("smalloc-classic"),
     Preset::new("ckmalloc").modest(),
@@ -22,17 +22,24 @@ pub struct Preset {
     pub name: &'static str,
     /// Whether it reserves address space only in proportion to its heap, which the suite then checks.
     pub is_modest: bool,
+    /// Whether parked threads, sparse memory and forks cost it next to nothing, which the suite then
+    /// checks.
+    pub follows_live_set: bool,
     /// Whether it promises to use little memory and to give it back, which the suite then checks.
     pub is_frugal: bool,
 }
 
 impl Preset {
     const fn new(name: &'static str) -> Self {
-        Self { name, is_modest: false, is_frugal: false }
+        Self { name, is_modest: false, follows_live_set: false, is_frugal: false }
     }
 
     const fn modest(self) -> Self {
         Self { is_modest: true, ..self }
+    }
+
+    const fn following_live_set(self) -> Self {
+        Self { follows_live_set: true, ..self }
     }
 
     const fn frugal(self) -> Self {

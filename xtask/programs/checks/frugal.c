@@ -1,11 +1,7 @@
 // What a preset that is marked frugal promises about memory. Nothing here depends on speed.
 #include <semaphore.h>
-#include <sys/resource.h>
 
 #include "../check.h"
-
-#define EXPECT_BELOW(field, limit) \
-    EXPECT(status_bytes(field) < (limit), field " is %zu KiB", status_bytes(field) / KIB)
 
 static void allocate_and_free_a_burst(void) {
     struct hoard hoards[] = {gather(64 * MIB, 80), gather(64 * MIB, 2500),
@@ -49,12 +45,6 @@ CHECK(frugal, large_blocks_grow_without_a_copy) {
     for (size_t i = 0; i < steps; i++)
         EXPECT(block && is_painted(block + i * step, step, i), "part %zu changed", i);
     EXPECT_BELOW("VmHWM", (steps + 2) * step);
-}
-
-static long page_faults(void) {
-    struct rusage usage;
-    getrusage(RUSAGE_SELF, &usage);
-    return usage.ru_minflt;
 }
 
 CHECK(frugal, a_reused_large_block_stays_warm) {

@@ -47,6 +47,7 @@ impl CPrograms {
                     "c" => Group::C,
                     "cxx" => Group::Cxx,
                     "limits" => Group::Limits,
+                    "live_set" => Group::LiveSet,
                     "frugal" => Group::Frugal,
                     _ => anyhow::bail!("{name} is in the unknown group {group}"),
                 };

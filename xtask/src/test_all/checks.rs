@@ -83,6 +83,7 @@ pub fn of<'a>(preset: Preset, builds: &'a Builds, shared: &'a Fixtures) -> Vec<C
     for check in &shared.c.checks {
         let applies = match check.group {
             Group::Limits => preset.is_modest,
+            Group::LiveSet => preset.follows_live_set,
             Group::Frugal => preset.is_frugal,
             _ => true,
         };

@@ -9,16 +9,18 @@ pub enum Group {
     C,
     Cxx,
     Limits,
+    LiveSet,
     Frugal,
     Programs,
     Loading,
 }
 
-const COLUMNS: [(Group, &str); 7] = [
+const COLUMNS: [(Group, &str); 8] = [
     (Group::Rust, "Rust"),
     (Group::C, "C"),
     (Group::Cxx, "C++"),
     (Group::Limits, "limits"),
+    (Group::LiveSet, "live set"),
     (Group::Frugal, "frugal"),
     (Group::Programs, "programs"),
     (Group::Loading, "loading"),
@@ -118,6 +120,6 @@ mod tests {
     fn failures_and_skips_are_counted_and_named() {
         let text = render(Passed, &[row(Failed)]).split_whitespace().collect::<Vec<_>>().join(" ");
         assert!(text.starts_with("sample: skipped, not installed: node sample: FAILED: second "));
-        assert!(text.ends_with("sample - 1/2 - - skipped - 3 s FAILED workspace tests ok"));
+        assert!(text.ends_with("sample - 1/2 - - - - skipped - 3 s FAILED workspace tests ok"));
     }
 }
