@@ -1,9 +1,9 @@
-//! A long run over a steady live set, whose cost must level off.
+//! A long run over a steady live set, whose cost must level off near the size of that set.
 
 use std::{
     mem,
     sync::{
-        Mutex,
+        Mutex, RwLock,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
     thread,
@@ -20,6 +20,11 @@ use crate::{
 
 const WORKERS: u64 = 4;
 const SAMPLES: u32 = 60;
+/// With each sample of the warm-up, this many threads start, work, and sleep until the run is over.
+const PARKED_PER_SAMPLE: u32 = 2;
+const PARKED: u32 = SAMPLES / 3 * PARKED_PER_SAMPLE;
+/// A worker ends after a few operations or up to this many. A parked thread does this many.
+const LONGEST_LIFE: u64 = 1 << 16;
 const FORK_INTERVAL: Duration = Duration::from_millis(100);
 
 /// The live set, as a number of slots and their largest size. A slot keeps to the upper three
@@ -32,35 +37,48 @@ struct Slot {
     block: Mutex<Block>,
 }
 
-/// Mixes sizes, cross-thread frees, thread turnover and forks, verifying every block.
+/// Mixes sizes, cross-thread frees, thread turnover, parked threads and forks, verifying every block.
 ///
 /// Panics on damage. Returns a summary, as an error if resident memory or the number of mappings
-/// was still rising.
-pub fn run(heap: Heap, duration: Duration) -> Result<String, String> {
+/// was still rising, or if memory settled above `most_ratio` times the live set.
+pub fn run(heap: Heap, duration: Duration, most_ratio: f64) -> Result<String, String> {
     let mut rng = Rng::with_seed(0);
     let slots: Vec<_> = (BANDS.iter().flat_map(|&(count, largest)| vec![largest; count]))
         .map(|largest| Slot { largest, block: Mutex::new(block_for(heap, largest, &mut rng)) })
         .collect();
     let (operations, threads) = (AtomicU64::new(0), AtomicU64::new(0));
-    let (mut resident, mut mappings, mut forks) = (Vec::new(), Vec::new(), 0);
+    let (mut resident, mut mappings, mut live, mut forks) = (Vec::new(), Vec::new(), Vec::new(), 0);
+    let parking = RwLock::new(());
 
     let start = Instant::now();
     let replace_workers = || {
         while start.elapsed() < duration {
             let seed = threads.fetch_add(1, Relaxed);
-            let done = thread::scope(|scope| scope.spawn(|| work(heap, &slots, seed)).join());
-            operations.fetch_add(done.expect("a worker found a fault"), Relaxed);
+            let life = 1 << Rng::with_seed(seed).u32(2..=LONGEST_LIFE.ilog2());
+            let done = thread::scope(|scope| scope.spawn(|| work(heap, &slots, seed, life)).join());
+            done.expect("a worker found a fault");
+            operations.fetch_add(life, Relaxed);
         }
     };
+    let work_and_park = || {
+        work(heap, &slots, threads.fetch_add(1, Relaxed), LONGEST_LIFE);
+        operations.fetch_add(LONGEST_LIFE, Relaxed);
+        drop(parking.read());
+    };
     thread::scope(|scope| {
+        let _closed = parking.write();
         let lanes: Vec<_> = (0..WORKERS).map(|_| scope.spawn(replace_workers)).collect();
         for sample in 1..=SAMPLES {
+            if sample <= SAMPLES / 3 {
+                (0..PARKED_PER_SAMPLE).for_each(|_| _ = scope.spawn(work_and_park));
+            }
             while start.elapsed() < duration * sample / SAMPLES {
                 fork::in_child(|| work_after_fork(heap, &slots, forks));
                 forks += 1;
                 thread::sleep(FORK_INTERVAL.min(duration / SAMPLES));
             }
             resident.push(footprint::resident_bytes());
+            live.push(live_bytes(&slots));
             mappings.push(footprint::mappings());
             let stopped_early = lanes.iter().any(|lane| lane.is_finished());
             assert!(!stopped_early || start.elapsed() >= duration, "a worker found a fault");
@@ -68,16 +86,32 @@ pub fn run(heap: Heap, duration: Duration) -> Result<String, String> {
     });
 
     let (resident, mappings) = (Trend::of(&resident), Trend::of(&mappings));
+    let live = Trend::of(&live).last;
+    let ratio = resident.last as f64 / live as f64;
     let summary = format!(
-        "{} operations, {} threads, {forks} forks; resident {} then {} MiB; mappings {} then {}",
+        "{} operations, {} threads ({PARKED} parked), {forks} forks; \
+         resident {} then {} MiB, {ratio:.2} times the live {} MiB; mappings {} then {}",
         operations.into_inner(),
         threads.into_inner(),
         resident.middle / MIB,
         resident.last / MIB,
+        live / MIB,
         mappings.middle,
         mappings.last,
     );
-    if resident.is_level(4 * MIB) && mappings.is_level(16) { Ok(summary) } else { Err(summary) }
+    if !resident.is_level(4 * MIB) || !mappings.is_level(16) {
+        Err(format!("still growing: {summary}"))
+    } else if ratio > most_ratio {
+        Err(format!("above {most_ratio} times the live set: {summary}"))
+    } else {
+        Ok(summary)
+    }
+}
+
+/// The bytes that the program has asked for: its blocks, and the table of them.
+fn live_bytes(slots: &[Slot]) -> usize {
+    let blocks = slots.iter().map(|slot| slot.block.lock().expect("no fault").size());
+    size_of_val(slots) + blocks.sum::<usize>()
 }
 
 fn size_for(largest: usize, rng: &mut Rng) -> usize {
@@ -88,10 +122,8 @@ fn block_for(heap: Heap, largest: usize, rng: &mut Rng) -> Block {
     Block::random_of_size(heap, size_for(largest, rng), rng)
 }
 
-/// One thread's life, which is from a few operations to many. Returns their number.
-fn work(heap: Heap, slots: &[Slot], seed: u64) -> u64 {
+fn work(heap: Heap, slots: &[Slot], seed: u64, operations: u64) {
     let mut rng = Rng::with_seed(seed);
-    let operations = 1 << rng.u8(2..=16);
     for _ in 0..operations {
         let slot = &slots[rng.usize(..slots.len())];
         if rng.u8(..8) == 0 {
@@ -102,7 +134,6 @@ fn work(heap: Heap, slots: &[Slot], seed: u64) -> u64 {
             drop(old);
         }
     }
-    operations
 }
 
 fn work_after_fork(heap: Heap, slots: &[Slot], seed: u64) {

@@ -1,4 +1,5 @@
-//! Soaks the preset for the number of seconds in the first argument.
+//! Soaks the preset for the number of seconds in the first argument. The second, if there is one, is
+//! the most resident memory to allow, as a multiple of the live set.
 
 use std::process::ExitCode;
 
@@ -10,17 +11,19 @@ static HEAP: Subject = Subject;
 #[cfg(target_os = "linux")]
 fn main() -> ExitCode {
     let seconds = std::env::args().nth(1).and_then(|seconds| seconds.parse().ok());
-    let Some(Ok(duration)) = seconds.map(std::time::Duration::try_from_secs_f64) else {
-        eprintln!("usage: soak SECONDS");
+    let duration = seconds.map(std::time::Duration::try_from_secs_f64);
+    let most_ratio = std::env::args().nth(2).map_or(Ok(f64::INFINITY), |ratio| ratio.parse());
+    let (Some(Ok(duration)), Ok(most_ratio)) = (duration, most_ratio) else {
+        eprintln!("usage: soak SECONDS [RATIO]");
         return ExitCode::FAILURE;
     };
-    match rangeforge_suite::soak::run(&HEAP, duration) {
+    match rangeforge_suite::soak::run(&HEAP, duration, most_ratio) {
         Ok(summary) => {
             println!("{summary}");
             ExitCode::SUCCESS
         }
         Err(summary) => {
-            println!("still growing: {summary}");
+            println!("{summary}");
             ExitCode::FAILURE
         }
     }
