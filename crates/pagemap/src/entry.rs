@@ -59,6 +59,15 @@ impl EntryView<'_> {
         self.0.class_byte()
     }
 
+    /// The record and the class of a slab, which takes fewer instructions than a match on `get`.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn slab(self) -> Option<(usize, u8)> {
+        let class = self.class_byte();
+        matches!(class, 1..=MetaEntry::MAX_CLASS)
+            .then(|| (self.0.meta.load(Relaxed) & !META_FLAGS, class))
+    }
+
     /// See [`MetaEntry::boundary`].
     #[inline(always)]
     pub fn boundary(self) -> Boundary {

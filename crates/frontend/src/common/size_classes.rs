@@ -90,6 +90,10 @@ impl SizeClasses {
         self.sizes[class.index()] as usize
     }
 
+    pub const fn count(&self) -> usize {
+        self.count as usize
+    }
+
     pub fn all(&self) -> impl Iterator<Item = SizeClass> + use<> {
         (1..=self.count).map(SizeClass)
     }

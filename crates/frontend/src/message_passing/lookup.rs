@@ -13,11 +13,23 @@ use rangeforge_ranges::{Chain, Span};
 
 impl<C: Chain, S: Policy, M: Pagemap, P: Platform> MessagePassing<C, S, M, P> {
     /// With checks, makes sure that a pointer is to an object of the slab that is in use.
+    ///
+    /// # Safety
+    ///
+    /// The record and the class must come from the pagemap entry of a live slab.
     #[inline(always)]
-    pub(super) fn inspect_small(&self, slab: SlabRef, object: NonNull<u8>) -> Result<(), Misuse> {
-        slab.expect_out(object, Self::CLASSES.size(slab.class))?;
-        // SAFETY: it is the start of an object of a live slab.
-        unsafe { self.checks.expect_in_use(object) }
+    pub(super) unsafe fn inspect_small(
+        &self,
+        record: usize,
+        class: u8,
+        object: NonNull<u8>,
+    ) -> Result<(), Misuse> {
+        // SAFETY: the entry is a slab's, and the object is only read once it is known to be one of its.
+        unsafe {
+            SlabRef::at(record)
+                .expect_out(object, Self::CLASSES.size(SizeClass::from_number(class)))?;
+            self.checks.expect_in_use(object)
+        }
     }
 
     /// The entry of an object. With checks, it aborts unless the object is in use.
@@ -34,10 +46,10 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> MessagePassing<C, S, M, P> {
         }
         let entry = map.get(address);
         let verdict = match entry {
-            Entry::Slab { record, .. } => {
-                // SAFETY: the entry is a live slab's.
-                self.inspect_small(unsafe { SlabRef::at(record) }, object)
-            }
+            // SAFETY: the entry is a live slab's.
+            Entry::Slab { record, class, .. } => unsafe {
+                self.inspect_small(record, class, object)
+            },
             // SAFETY: it is the start of a large object, whose free may have been put off.
             Entry::Large { owner: 1.., .. } if address.is_multiple_of(M::CHUNK) => unsafe {
                 self.checks.expect_in_use(object)

@@ -33,8 +33,8 @@ pub trait Policy: 'static {
     /// As their class grows, slabs pass `MAX_SLAB` until they hold this many objects.
     const GROWN_OBJECTS: usize = Self::MIN_OBJECTS;
     /// How many bytes of a new slab are linked at a time, until its class is large. The rest stays
-    /// untouched. With checks, it is the most of a class that a thread takes at once, and a thread holds
-    /// at most four times as much in all. With a cache it is unused.
+    /// untouched. With checks, it is the most of a class that a thread holds, and takes the place of
+    /// `CACHE_BYTES`. With a cache it is unused.
     const CARVE: usize = 4 * KIB;
     /// A full slab is used again after this many frees, or sooner if it has few objects.
     const WAKE_AFTER: usize = 32;

@@ -10,7 +10,7 @@ use rangeforge_ranges::Chain;
 
 /// What the slow paths know of the lists.
 pub(super) struct Lists {
-    /// Each list's length and room together.
+    /// How many objects each class may hold.
     capacities: [u16; CLASS_LIMIT],
     /// A digest of each list at the last look. If it is the same at the next, the class is idle.
     stamps: [u16; CLASS_LIMIT],
@@ -30,6 +30,11 @@ impl Lists {
     /// The most objects that the cache can hold.
     pub fn capacity(&self) -> usize {
         self.capacities.iter().map(|capacity| usize::from(*capacity)).sum()
+    }
+
+    #[inline(always)]
+    pub fn capacity_of(&self, class: SizeClass) -> usize {
+        self.capacities[class.index()].into()
     }
 
     fn open_classes(&self) -> impl Iterator<Item = SizeClass> + use<> {
@@ -66,12 +71,12 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
         self.allowed(class)
     }
 
-    /// Records that a class's list has `length` objects, and may hold `capacity`, which is no fewer.
+    /// Records a class's capacity, of which `room` is left for frees.
     #[inline(always)]
-    pub fn open(&mut self, class: SizeClass, length: usize, capacity: usize) {
+    pub fn open(&mut self, class: SizeClass, capacity: usize, room: usize) {
         self.own.lists.open |= 1 << class.index();
         self.own.lists.capacities[class.index()] = capacity as u16;
-        self.cache.room[class.index()].set((capacity - length) as u32);
+        self.cache.room[class.index()].set(room as u32);
     }
 
     /// Moves up to `count` objects from a list to the batch.
@@ -88,6 +93,10 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
 
     fn close(&mut self, class: SizeClass) {
         self.shed(class, usize::MAX);
+        if let Some(waiting) = self.waiting_list(class) {
+            self.cache.lists[class.index()].swap(waiting);
+            self.shed(class, usize::MAX);
+        }
         self.open(class, 0, 0);
         self.own.lists.open &= !(1 << class.index());
     }
@@ -121,15 +130,14 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
     #[inline(never)]
     fn narrow_all(&mut self) {
         for class in self.own.lists.open_classes() {
-            let (old, new) =
-                (usize::from(self.own.lists.capacities[class.index()]), self.allowed(class));
-            match old.saturating_sub(self.cache.room[class.index()].get() as usize) {
-                // With checks the length is not kept, and this is only the most that it can be.
-                length if S::Checks::ENABLED && length > new => self.close(class),
-                length => {
-                    self.shed(class, length.saturating_sub(new));
-                    self.open(class, length.min(new), new);
-                }
+            let (old, new) = (self.own.lists.capacity_of(class), self.allowed(class));
+            if !S::Checks::ENABLED {
+                let length = old.saturating_sub(self.cache.room[class.index()].get() as usize);
+                self.shed(class, length.saturating_sub(new));
+                self.open(class, new, new.saturating_sub(length));
+            } else if new < old {
+                // With checks the list's length is not kept, so it cannot be cut to fit.
+                self.close(class);
             }
         }
     }

@@ -22,6 +22,7 @@ mod release;
 mod shard;
 mod shard_list;
 mod shards;
+mod shuffle;
 mod slab;
 mod sweep;
 mod watch;
@@ -41,7 +42,7 @@ use chores::Janitor;
 use core::ptr::NonNull;
 use core::sync::atomic::AtomicUsize;
 use local::Local;
-use rangeforge_pagemap::{Entry, Pagemap};
+use rangeforge_pagemap::{Entry, EntryView, Pagemap};
 use rangeforge_pal::{Lock, Platform};
 use rangeforge_ranges::{Chain, Occasion, Parent};
 use shards::Shards;
@@ -178,7 +179,7 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'a, C, S, M, P> {
             if S::Checks::ENABLED {
                 return self.free_checked(cache, object);
             }
-            cache.keep(object, self.map().class(object.addr()))
+            cache.keep::<S>(&self.0.checks, object, self.map().class(object.addr()))
         }
     }
 
@@ -197,7 +198,7 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'a, C, S, M, P> {
             }
             class.is_some_and(|class| {
                 core::hint::assert_unchecked(class.number() != 0);
-                cache.keep(object.as_ptr(), class.number())
+                cache.keep::<S>(&self.0.checks, object.as_ptr(), class.number())
             })
         }
     }
@@ -205,33 +206,15 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'a, C, S, M, P> {
     /// Declines any pointer that is wrong. The slow path says why, which keeps this one free of calls.
     #[inline(always)]
     unsafe fn free_checked(self, cache: &Cache, object: *mut u8) -> bool {
-        let Some(Entry::Slab { record, .. }) =
-            self.map().try_entry(object.addr()).map(|at| at.get())
+        let Some((record, class)) = self.map().try_entry(object.addr()).and_then(EntryView::slab)
         else {
             return false;
         };
         // SAFETY: the entry is a live slab's, so the object is not null. Once it has passed the
         // inspection it is the caller's to free.
         unsafe {
-            let object = NonNull::new_unchecked(object);
-            self.0.inspect_small(SlabRef::at(record), object).is_ok() && cache.may_postpone() && {
-                self.postpone(cache, object);
-                true
-            }
-        }
-    }
-
-    /// Puts a small object in the thread's batch.
-    ///
-    /// # Safety
-    ///
-    /// The cache must be the caller's and its batch have room. The object is the caller's to free.
-    #[inline(always)]
-    unsafe fn postpone(self, cache: &Cache, object: NonNull<u8>) {
-        // SAFETY: the caller's promises are those of both calls.
-        unsafe {
-            self.0.checks.mark_free(object);
-            cache.batch.push(object.as_ptr());
+            self.0.inspect_small(record, class, NonNull::new_unchecked(object)).is_ok()
+                && cache.keep::<S>(&self.0.checks, object, class)
         }
     }
 

@@ -8,7 +8,7 @@ use super::worker::Worker;
 use crate::common::size_classes::SizeClass;
 use crate::message_passing::slab_spans::{alloc_within, set_entries, slab_size};
 use crate::message_passing::{Checks, Policy};
-use core::ptr::{self, NonNull};
+use core::ptr::NonNull;
 use rangeforge_pagemap::{Entry, Pagemap};
 use rangeforge_pal::Platform;
 use rangeforge_ranges::{Chain, Hints, KIB, Parent, Request, Span};
@@ -21,11 +21,6 @@ const MOST_OBJECTS: usize = 640;
 const DENSE_SIZE: usize = 4 * KIB;
 /// Linking more at once would make one allocation's pause long, and touch pages early.
 const MOST_AT_ONCE: usize = 128;
-/// With checks, objects are shuffled among this many neighbours. Wider groups defeat the processor's
-/// prefetching.
-const SHUFFLED: usize = 16;
-/// Fewer objects than this would come in too predictable an order, so they are chosen one by one.
-const LEAST_SHUFFLED: usize = 8;
 
 /// Where a refill looks for objects.
 enum Source<'a, C> {
@@ -42,6 +37,11 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
     #[inline(never)]
     pub fn refill(&mut self, class: SizeClass) -> Option<NonNull<u8>> {
         let capacity = self.widen(class);
+        if S::Checks::ENABLED
+            && let Some(object) = self.end_wait(class, capacity)
+        {
+            return Some(object);
+        }
         // With checks, the batch holds the latest frees, which must not be reused at once.
         let may_reuse = !S::Checks::ENABLED;
         let mut held = 0;
@@ -68,8 +68,7 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
         source: Source<'_, C>,
     ) -> Option<NonNull<u8>> {
         let wanted = match S::Checks::ENABLED {
-            true if capacity < LEAST_SHUFFLED => 1,
-            true => capacity,
+            true => self.shares(class, capacity).ready,
             // The other half is left for frees.
             false => capacity / 2 + 1,
         };
@@ -82,7 +81,10 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
         };
         self.cache.lists[class.index()].set(list);
         let object = self.cache.pop(&self.heap.0.checks, class)?;
-        self.open(class, haul.count() - 1, capacity);
+        match S::Checks::ENABLED {
+            true => self.open_for_waiting(class, self.waiting(class), capacity),
+            false => self.open(class, capacity, capacity + 1 - haul.count()),
+        }
         self.own.net_frees = self.own.net_frees.saturating_sub(haul.count());
         Some(object)
     }
@@ -107,39 +109,6 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
                 take(self, bins)
             }),
         }
-    }
-
-    /// Checks the marks of a haul's objects, and links them in a random order.
-    ///
-    /// # Safety
-    ///
-    /// The objects must be free, and the caller's.
-    #[inline(never)]
-    unsafe fn link_shuffled(&mut self, haul: &Haul, size: usize) -> *mut u8 {
-        let (checks, mut list) = (&self.heap.0.checks, ptr::null_mut());
-        let mut group = [NonNull::dangling(); SHUFFLED];
-        let mut link = |object: NonNull<u8>| {
-            // SAFETY: the object is the caller's.
-            unsafe { checks.link(object, core::mem::replace(&mut list, object.as_ptr())) };
-        };
-        let mut count = 0;
-        haul.for_each(size, |object, is_wiped| {
-            if !is_wiped {
-                // SAFETY: the object is the caller's, and was marked when it was freed or made.
-                unsafe { checks.next(object) };
-            }
-            // Each newcomer takes a random place in the group, and pushes its holder out.
-            let place = self.own.random.below((count + 1).min(SHUFFLED));
-            let displaced = core::mem::replace(&mut group[place % SHUFFLED], object);
-            match group.get_mut(count) {
-                Some(last) if place < count => *last = displaced,
-                Some(_) => {}
-                None => link(displaced),
-            }
-            count += 1;
-        });
-        group.into_iter().take(count).for_each(link);
-        list
     }
 
     /// Makes a slab for a class that has `held` bytes, and returns it with the shard that it is for.

@@ -44,7 +44,7 @@ pub struct Slab {
     capacity: u16,
     /// The size of the span that this record lies in, in units of `RECORD`.
     home: u16,
-    pub(in crate::message_passing) class: SizeClass,
+    pub(super) class: SizeClass,
     pub(super) standing: Cell<Standing>,
     /// Whether a purge may have wiped the signatures of its free objects.
     pub(super) is_wiped: Cell<bool>,

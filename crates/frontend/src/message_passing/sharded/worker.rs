@@ -100,8 +100,8 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'a, C, S, M, P> {
         }
         // SAFETY: the cache is this thread's and its batch has room, and the caller gives the object up.
         unsafe {
-            if S::Checks::ENABLED || !self.cache.keep(object.as_ptr(), class) {
-                self.heap.postpone(self.cache, object);
+            if !self.cache.keep::<S>(&self.heap.0.checks, object.as_ptr(), class) {
+                self.cache.postpone(&self.heap.0.checks, object);
             }
         }
     }
