@@ -38,8 +38,8 @@ pub trait Checks: sealed::Sealed + Send + Sync + 'static {
     #[inline(always)]
     unsafe fn mark_free(&self, object: NonNull<u8>) {
         if Self::ENABLED {
-            // SAFETY: the caller's promise is the same. A null link would show the secret unmasked.
-            unsafe { self.link(object, object.as_ptr()) }
+            // SAFETY: the caller's promise is the same.
+            unsafe { self.link(object, core::ptr::null_mut()) }
         }
     }
     /// Fails if the object is known to be free.
@@ -98,7 +98,8 @@ impl Checked {
         // SAFETY: the object has two words. The program may have left them unwritten as far as the
         // compiler knows, so the reads are volatile: they yield whatever the memory holds.
         let (masked, signature) = unsafe { (words.read_volatile(), words.add(1).read_volatile()) };
-        (signature == Self::sign(object, masked, secret)).then_some(masked ^ secret)
+        (signature == Self::sign(object, masked, secret))
+            .then_some(masked ^ object.addr().get() ^ secret)
     }
 }
 
@@ -117,7 +118,8 @@ impl Checks for Checked {
     #[inline(always)]
     unsafe fn link(&self, object: NonNull<u8>, next: *mut u8) {
         let secret = self.secret();
-        let masked = next.addr() ^ secret;
+        // Without the object's address in the mask, a null link would show the secret.
+        let masked = next.addr() ^ object.addr().get() ^ secret;
         // SAFETY: the object is the caller's, and has room for two aligned words.
         unsafe { object.cast().write([masked, Self::sign(object, masked, secret)]) }
     }

@@ -76,6 +76,12 @@ impl Demand {
         Wish { bytes, shortest, calls: usize::MAX }
     }
 
+    /// What should go because an object has been mapped by itself. Short runs stay, so that the purge
+    /// takes much less time than the object's page faults will.
+    pub fn make_way_for_block(bytes: usize) -> Wish {
+        Wish { bytes, shortest: WORTH_A_CALL, calls: usize::MAX }
+    }
+
     /// Notes the time. If a period is over, it settles what is due, in whole `chunk`s, and says so.
     pub fn end_period(&mut self, now_ms: u64, period_ms: u64, warm: usize, chunk: usize) -> bool {
         // Threads read the clock before they get the lock, so it can seem to run backwards.

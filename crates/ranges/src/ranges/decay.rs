@@ -249,15 +249,17 @@ unsafe impl<const MILLISECONDS: u64> Range for Decay<MILLISECONDS> {
     }
 
     fn tidy(&mut self, _: &(), parent: &mut impl Parent, occasion: Occasion) {
-        let all_of = |bytes| Wish { bytes, shortest: 0, calls: usize::MAX };
         match occasion {
             Occasion::Tick { now_ms } => self.tick(parent, now_ms),
-            Occasion::Growth { bytes } => self.purge(parent, all_of(bytes)),
+            Occasion::Growth { bytes } => self.purge(parent, Demand::make_way_for_block(bytes)),
             Occasion::Trim => {
                 [ANY, DENSE].into_iter().for_each(|kind| self.retire_fresh(parent, kind));
                 self.demand.forget();
                 // No more than is warm now, or busy threads could keep a trim going for ever.
-                self.purge(parent, all_of(self.warm.bytes()));
+                self.purge(
+                    parent,
+                    Wish { bytes: self.warm.bytes(), shortest: 0, calls: usize::MAX },
+                );
             }
             _ => {}
         }

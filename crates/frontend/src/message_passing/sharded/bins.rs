@@ -1,7 +1,7 @@
 //! A shard's slabs, by class. Everything here runs under one lock, and makes no call.
 
 use super::haul::Haul;
-use super::slab::{Place, SlabRef, Standing};
+use super::slab::{Marks, Place, SlabRef, Standing};
 use crate::common::ring::Ring;
 use crate::common::size_classes::{CLASS_LIMIT, SizeClass};
 use crate::message_passing::Policy;
@@ -32,6 +32,8 @@ pub(super) struct Bins {
     bins: [Bin; CLASS_LIMIT],
     /// A bit for each class that may be keeping an empty slab.
     with_empty: u128,
+    /// Empty slabs that are on their way back to the chain. They wait here while the supply is in use.
+    pub retired: Ring<SlabRef>,
 }
 
 impl Bin {
@@ -61,10 +63,10 @@ impl Bin {
         }
     }
 
-    fn retire(&mut self, slab: SlabRef, emptied: &mut Ring<SlabRef>) {
+    fn retire(&mut self, slab: SlabRef, retired: &mut Ring<SlabRef>) {
         self.delist(slab);
         self.held -= slab.span().size;
-        emptied.push_back(slab);
+        retired.push_back(slab);
     }
 }
 
@@ -72,7 +74,12 @@ impl Bins {
     pub const EMPTY: Self = {
         const BIN: Bin =
             Bin { available: Ring::EMPTY, seen: Ring::EMPTY, held: 0, length: 0, unneeded: 0 };
-        Self { out: [0; CLASS_LIMIT], bins: [BIN; CLASS_LIMIT], with_empty: 0 }
+        Self {
+            out: [0; CLASS_LIMIT],
+            bins: [BIN; CLASS_LIMIT],
+            with_empty: 0,
+            retired: Ring::EMPTY,
+        }
     };
 
     pub fn out(&self, class: SizeClass) -> usize {
@@ -118,7 +125,7 @@ impl Bins {
             }
             if slab.free() == 0 {
                 bin.delist(slab);
-                slab.is_wiped.set(false);
+                slab.marks.set(Marks::Intact);
                 let most = if S::Checks::ENABLED { 1 } else { S::WAKE_AFTER.max(1) };
                 slab.count_down((slab.capacity() / WAKE_SHARE).clamp(1, most));
             }
@@ -127,21 +134,21 @@ impl Bins {
         haul.count() > 0
     }
 
-    /// Takes an object back. A slab that is no longer wanted moves to `emptied`.
+    /// Takes an object back. A slab that is no longer wanted is retired.
     ///
     /// # Safety
     ///
     /// The slab must be one of these, and the object the caller's to free.
     #[inline(always)]
-    pub unsafe fn put<S: Policy>(&mut self, place: Place, emptied: &mut Ring<SlabRef>) {
+    pub unsafe fn put<S: Policy>(&mut self, place: Place) {
         self.out[place.class.index()] -= 1;
         if place.vacate(S::Checks::ENABLED) {
-            self.end_countdown::<S>(place.slab, emptied);
+            self.end_countdown::<S>(place.slab);
         }
     }
 
     #[inline(never)]
-    fn end_countdown<S: Policy>(&mut self, slab: SlabRef, emptied: &mut Ring<SlabRef>) {
+    fn end_countdown<S: Policy>(&mut self, slab: SlabRef) {
         let bin = &mut self.bins[slab.class.index()];
         match slab.standing.get() {
             Standing::Sweeping => return,
@@ -155,23 +162,28 @@ impl Bins {
         // A class's only available slab stays though empty, or one object could thrash the chain.
         match slab.out() {
             0 if bin.available.has_only(slab) => self.with_empty |= 1 << slab.class.index(),
-            0 => bin.retire(slab, emptied),
+            0 => bin.retire(slab, &mut self.retired),
             _ => {}
         }
     }
 
-    /// Gives up the empty slabs that classes were keeping.
-    pub fn retire_empty(&mut self, emptied: &mut Ring<SlabRef>) {
+    pub fn has_retired(&self) -> bool {
+        self.retired.front().is_some()
+    }
+
+    /// Retires the empty slabs that classes were keeping, and says whether any slab is retired now.
+    pub fn retire_empty(&mut self) -> bool {
         while self.with_empty != 0 {
             let bin = &mut self.bins[self.with_empty.trailing_zeros() as usize % CLASS_LIMIT];
             self.with_empty &= self.with_empty - 1;
             // It was alone in the list, and others have since joined at one end or the other.
             for end in [Ring::front, Ring::back] {
                 if let Some(empty) = end(&bin.available).filter(|slab| slab.out() == 0) {
-                    bin.retire(empty, emptied);
+                    bin.retire(empty, &mut self.retired);
                 }
             }
         }
+        self.has_retired()
     }
 
     /// How many of a class's slabs no allocation has needed since this was last asked.
@@ -194,10 +206,10 @@ impl Bins {
     }
 
     /// Takes back a slab from a sweep, which leaves it with that standing.
-    pub fn end_sweep(&mut self, slab: SlabRef, standing: Standing, emptied: &mut Ring<SlabRef>) {
+    pub fn end_sweep(&mut self, slab: SlabRef, standing: Standing) {
         let bin = &mut self.bins[slab.class.index()];
         match standing {
-            _ if slab.out() == 0 => return bin.retire(slab, emptied),
+            _ if slab.out() == 0 => return bin.retire(slab, &mut self.retired),
             Standing::Passed => bin.seen.push_front(slab),
             Standing::Swept => bin.seen.push_back(slab),
             _ => return bin.enlist(slab, false),

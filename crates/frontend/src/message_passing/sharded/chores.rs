@@ -5,8 +5,9 @@
 //! taken skips its turn.
 
 use super::Engine;
+use super::bins::Bins;
 use super::cache::{BATCH, Slot};
-use super::shard::Shard;
+use super::shard::{Shard, Supply};
 use super::watch::{MOST_FREES, TINY_HEAP};
 use super::worker::Worker;
 use crate::message_passing::{Checks, Opaque, Policy};
@@ -24,6 +25,8 @@ const GROWTH_PER_VISIT: usize = 128 * KIB;
 const THREADS_PER_VISIT: usize = 32;
 const OBJECTS_PER_VISIT: usize = 2 * BATCH;
 const SHARDS_PER_TICK: usize = 4;
+/// A request for this many times the heap's whole address space was not refused for want of a trim.
+const HOPELESS_FACTOR: usize = 1024;
 
 pub(in crate::message_passing) struct Janitor<C> {
     /// An empty state of the chain. It makes shards, and reaches the ranges that all threads share
@@ -65,6 +68,16 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'a, C, S, M, P> {
         self.state().taken.load(Relaxed) < TINY_HEAP
     }
 
+    /// The address space that the chain's sources have handed out.
+    #[inline(never)]
+    fn reserved(self) -> usize {
+        let mut bytes = 0;
+        self.0.backend.describe(|range| {
+            bytes += if range.added.contains(Traits::SOURCE) { range.bytes } else { 0 }
+        });
+        bytes
+    }
+
     fn take_batch_of(self, local: &Opaque) -> usize {
         // SAFETY: the pool holds this engine's states, and a batch small objects that have been freed.
         unsafe { self.cache(local).batch.take_for_owner(|objects| self.give_back(objects)) }
@@ -95,13 +108,17 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'a, C, S, M, P> {
             .inspect(|shard| janitor.shard = shard.number)
     }
 
+    /// A tick passes over a shard whose supply is in use, perhaps for a slow system call.
     #[inline(never)]
     pub(super) fn tidy_shard(self, shard: &Shard<C>, occasion: Occasion) {
-        self.release_empty_slabs(shard);
-        shard.supply.with(|supply| {
-            supply.release_spares(&self.0.backend, !matches!(occasion, Occasion::Tick { .. }));
+        let is_tick = matches!(occasion, Occasion::Tick { .. });
+        shard.bins.with(Bins::retire_empty);
+        let tidy = |supply: &mut Supply<C>| {
+            while self.release_retired_to(shard, supply) && !is_tick {}
+            supply.release_spares(&self.0.backend, !is_tick);
             supply.chain(&self.0.backend).tidy(occasion);
-        });
+        };
+        if is_tick { _ = shard.supply.try_with(tidy) } else { shard.supply.with(tidy) }
     }
 
     #[inline(never)]
@@ -132,11 +149,7 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'a, C, S, M, P> {
             if occasion != Occasion::Trim {
                 return state.shards.all().for_each(|shard| self.tidy_shard(shard, occasion));
             }
-            for shard in state.shards.all() {
-                self.release_empty_slabs(shard);
-                self.sweep_all(shard);
-                self.tidy_shard(shard, Occasion::ThreadExit);
-            }
+            state.shards.all().for_each(|shard| self.tidy_shard(shard, Occasion::ThreadExit));
             // The janitor goes first, so that the long purge keeps no shard locked.
             if Janitor::<C>::MAY_TIDY {
                 janitor.chain(backend).tidy(occasion);
@@ -148,12 +161,12 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'a, C, S, M, P> {
 }
 
 impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
-    /// Counts a span from the chain towards the heap's growth, if it was never used.
+    /// Counts bytes from the chain. They have made the heap grow only if they `are_new`.
     #[inline(always)]
-    pub fn note_span(&mut self, span: Span) {
-        self.own.growth = self.own.growth.saturating_add(if span.zeroed { span.size } else { 0 });
+    pub fn note_growth(&mut self, bytes: usize, are_new: bool) {
+        self.own.growth = self.own.growth.saturating_add(if are_new { bytes } else { 0 });
         if self.heap.is_tiny() {
-            self.heap.state().taken.fetch_add(span.size.min(TINY_HEAP), Relaxed);
+            self.heap.state().taken.fetch_add(bytes.min(TINY_HEAP), Relaxed);
         }
     }
 
@@ -178,7 +191,9 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
         heap.state().janitor.try_with(|janitor| {
             heap.visit_threads(janitor);
             if let Some(shard) = heap.next_shard(janitor) {
-                heap.release_empty_slabs(shard);
+                if shard.bins.with(Bins::retire_empty) {
+                    heap.release_retired(shard);
+                }
                 heap.sweep_for_growth(shard, growth);
             }
         });
@@ -242,5 +257,22 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
         }
         self.close_all();
         self.heap.tidy_heap(self.shard(), occasion);
+        if occasion == Occasion::Trim {
+            self.heap.sweep_all();
+        }
+    }
+
+    /// Frees what it can for a request that the chain has refused, and says whether it tried. It sweeps
+    /// nothing, for the pages inside a slab cannot serve another request.
+    #[cold]
+    #[inline(never)]
+    pub fn make_room(&mut self, size: usize) -> bool {
+        let is_worthwhile = size / HOPELESS_FACTOR <= self.heap.reserved().max(TINY_HEAP);
+        if is_worthwhile {
+            self.free_deferred();
+            self.close_all();
+            self.heap.tidy_heap(self.shard(), Occasion::Trim);
+        }
+        is_worthwhile
     }
 }

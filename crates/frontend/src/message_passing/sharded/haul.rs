@@ -2,6 +2,7 @@
 //!
 //! Linking objects touches their memory and may fault, so it waits until the bins are unlocked.
 
+use super::slab::Marks;
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
 
@@ -13,8 +14,7 @@ const WORDS: usize = 16;
 pub(super) struct Word {
     pub first: NonNull<u8>,
     pub bits: usize,
-    /// Whether a purge may have wiped the marks that checks put on free objects.
-    pub is_wiped: bool,
+    pub marks: Marks,
 }
 
 pub(super) struct Haul {
@@ -59,13 +59,13 @@ impl Haul {
 
     /// Visits the objects, of `size` bytes each, in the order of their taking.
     #[inline(always)]
-    pub fn for_each(&self, size: usize, mut visit: impl FnMut(NonNull<u8>, bool)) {
+    pub fn for_each(&self, size: usize, mut visit: impl FnMut(NonNull<u8>, Marks)) {
         for word in self.words.iter().take(self.length) {
             // SAFETY: the first `length` words have been written.
-            let Word { first, mut bits, is_wiped } = unsafe { word.assume_init() };
+            let Word { first, mut bits, marks } = unsafe { word.assume_init() };
             while bits != 0 {
                 // SAFETY: each bit stands for an object of the slab that `first` lies in.
-                visit(unsafe { first.add(bits.trailing_zeros() as usize * size) }, is_wiped);
+                visit(unsafe { first.add(bits.trailing_zeros() as usize * size) }, marks);
                 bits &= bits - 1;
             }
         }

@@ -22,7 +22,7 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'a, C, S, M, P> {
             large::alloc(&mut supply.chain(&heap.0.backend), request, owner)
                 .inspect(|span| shard.large.note(0, span.size))
         })?;
-        self.note_span(span);
+        self.note_growth(span.size, span.zeroed);
         if is_marked {
             heap.state().zeroed.note(0, span.size);
         }
@@ -32,12 +32,13 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'a, C, S, M, P> {
         let may_purge = is_marked && C::PROPERTIES.has(Traits::MAPPED);
         // SAFETY: the span is new and ours, and a mapped one is the platform's.
         unsafe {
+            // It may start where a free object lay, whose signature would look like a double free.
+            heap.0.checks.unlink(span.start);
             match may_purge.then(|| heap.state().zeroed.choose(span.size)) {
                 Some(Method::Purge) => zeroing::purge_to_zero(heap.platform(), span),
                 Some(Method::ByParts) => zeroing::zero_by_parts(heap.platform(), span, size),
                 _ if zeroed => span.start.write_bytes(0, size),
-                // It may start where a free object lay, whose signature would look like a double free.
-                _ => heap.0.checks.unlink(span.start),
+                _ => {}
             }
         }
         Some(span.start)
@@ -97,6 +98,7 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'a, C, S, M, P> {
         if owner & ZEROED_MARK != 0 {
             heap.state().zeroed.note(span.size, resized.size);
         }
+        self.note_growth(resized.size.saturating_sub(span.size), true);
         self.count_slow_path();
         Some(resized.start)
     }

@@ -5,8 +5,8 @@
 //! take it there. In its *slab*, it is a bit in a bitmap under the lock of one *shard* of the heap, and
 //! any thread can allocate it. A sleeping thread therefore strands nothing but its cache.
 //!
-//! Locks are taken in this order: the janitor's, a batch's, a shard's supply, the chain's own, and a
-//! shard's bins. No thread holds two of a kind, except in `fork`.
+//! Locks are taken in this order: the janitor's, a batch's, a shard's supply, and then either that shard's
+//! bins or the chain's own. No thread holds two of a kind, or both of the last two, except in `fork`.
 
 mod allowance;
 mod batch;

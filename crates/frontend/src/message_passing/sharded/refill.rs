@@ -141,7 +141,7 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
             }
             Some((record?, span))
         })?;
-        self.note_span(span);
+        self.note_growth(span.size, span.zeroed);
         // SAFETY: both spans are ours, and the record's suits the other.
         unsafe {
             let slab = SlabRef::new(record, span, class, size);

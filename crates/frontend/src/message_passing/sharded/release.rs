@@ -1,8 +1,8 @@
 //! Objects coming back to their slabs, and slabs going back to the chain.
 
 use super::Engine;
-use super::cache::Slot;
-use super::shard::Shard;
+use super::cache::{BATCH, Slot};
+use super::shard::{Shard, Supply};
 use super::slab::SlabRef;
 use crate::common::ring::Ring;
 use crate::common::size_classes::SizeClass;
@@ -36,8 +36,8 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'_, C, S, M, P> {
                 };
                 (Shard::<C>::of(owner), SizeClass::from_number(class))
             };
-            let (mut emptied, mut others) = (Ring::EMPTY, 0);
-            shard.bins.with(|bins| {
+            let mut others = 0;
+            let has_retired = shard.bins.with(|bins| {
                 for group in objects.chunks(GROUP) {
                     let (mut places, mut count) = ([MaybeUninit::uninit(); GROUP], 0);
                     // SAFETY: as above. No more objects have been set aside or placed than have been read.
@@ -61,53 +61,50 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'_, C, S, M, P> {
                             }
                         }
                         for place in places.get_unchecked(..count) {
-                            bins.put::<S>(place.assume_init(), &mut emptied);
+                            bins.put::<S>(place.assume_init());
                         }
                     }
                 }
                 // A class that is gathering a surplus is bound to come first now and then.
                 self.offer(shard, bins, class);
+                bins.has_retired()
             });
             objects = objects.get(..others).unwrap_or(&[]);
-            // SAFETY: the bins have given these slabs up.
-            unsafe { self.release_slabs(shard, emptied) };
-        }
-    }
-
-    /// # Safety
-    ///
-    /// The slabs must be that shard's, empty, and in none of its lists.
-    #[inline(always)]
-    pub(super) unsafe fn release_slabs(self, shard: &Shard<C>, emptied: Ring<SlabRef>) {
-        if emptied.front().is_some() {
-            // SAFETY: the caller's promise is the same.
-            unsafe { self.release_some_slabs(shard, emptied) };
-        }
-    }
-
-    #[inline(never)]
-    unsafe fn release_some_slabs(self, shard: &Shard<C>, mut emptied: Ring<SlabRef>) {
-        shard.supply.with(|supply| {
-            while let Some(slab) = emptied.pop_front() {
-                let span = slab.span();
-                // SAFETY: the span is as this chain gave it, and none of its objects is out.
-                unsafe {
-                    if !S::Checks::ENABLED {
-                        self.map().set_class(span.address(), span.size, 0);
-                    }
-                    set_entries(self.map(), span, Entry::Backend);
-                    supply.chain(&self.0.backend).dealloc(span);
-                    supply.release_record(&self.0.backend, slab);
-                }
+            if has_retired {
+                self.release_retired(shard);
             }
-        });
+        }
     }
 
-    /// Releases the empty slabs that a shard's classes were keeping.
-    pub(super) fn release_empty_slabs(self, shard: &Shard<C>) {
-        let mut emptied = Ring::EMPTY;
-        shard.bins.with(|bins| bins.retire_empty(&mut emptied));
-        // SAFETY: the bins have given these slabs up.
-        unsafe { self.release_slabs(shard, emptied) };
+    /// Gives retired slabs back to the chain, unless the supply is in use. Its holder may be unmapping a
+    /// large object, so they are left for the next caller or tick.
+    #[inline(never)]
+    pub(super) fn release_retired(self, shard: &Shard<C>) {
+        shard.supply.try_with(|supply| self.release_retired_to(shard, supply));
+    }
+
+    /// Gives back as many retired slabs as one batch can empty, and says whether more are left.
+    #[inline(never)]
+    pub(super) fn release_retired_to(self, shard: &Shard<C>, supply: &mut Supply<C>) -> bool {
+        let mut slabs = Ring::<SlabRef>::EMPTY;
+        let has_more = shard.bins.with(|bins| {
+            (0..BATCH)
+                .map_while(|_| bins.retired.pop_front())
+                .for_each(|slab| slabs.push_back(slab));
+            bins.has_retired()
+        });
+        while let Some(slab) = slabs.pop_front() {
+            let span = slab.span();
+            // SAFETY: the span is as this chain gave it, and none of a retired slab's objects is out.
+            unsafe {
+                if !S::Checks::ENABLED {
+                    self.map().set_class(span.address(), span.size, 0);
+                }
+                set_entries(self.map(), span, Entry::Backend);
+                supply.chain(&self.0.backend).dealloc(span);
+                supply.release_record(&self.0.backend, slab);
+            }
+        }
+        has_more
     }
 }

@@ -5,6 +5,7 @@
 
 use super::cache::{Cache, Slot};
 use super::haul::Haul;
+use super::slab::Marks;
 use super::worker::Worker;
 use crate::common::size_classes::SizeClass;
 use crate::message_passing::{Checks, Policy};
@@ -89,10 +90,14 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'a, C, S, M, P> {
             unsafe { checks.link(object, core::mem::replace(&mut list, object.as_ptr())) };
         };
         let mut count = 0;
-        haul.for_each(size, |object, is_wiped| {
-            if !is_wiped {
-                // SAFETY: the object is the caller's, and was marked when it was freed or made.
-                unsafe { checks.next(object) };
+        haul.for_each(size, |object, marks| {
+            // SAFETY: the object is the caller's, has two words, and was marked when it was freed or made.
+            unsafe {
+                match marks {
+                    Marks::IntactOrZero if object.cast::<[usize; 2]>().read() == [0; 2] => {}
+                    Marks::Intact | Marks::IntactOrZero => _ = checks.next(object),
+                    Marks::Unknown => {}
+                }
             }
             // Each newcomer takes a random place in the group, and pushes its holder out.
             let place = self.own.random.below((count + 1).min(SHUFFLED));

@@ -31,6 +31,15 @@ pub(super) enum Standing {
     Sweeping,
 }
 
+/// What sweeps have left of the marks that checks put on a slab's free objects.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Marks {
+    Intact,
+    IntactOrZero,
+    /// A purge has not said what the pages hold now.
+    Unknown,
+}
+
 #[repr(C)]
 pub struct Slab {
     start: NonNull<u8>,
@@ -46,8 +55,7 @@ pub struct Slab {
     home: u16,
     pub(super) class: SizeClass,
     pub(super) standing: Cell<Standing>,
-    /// Whether a purge may have wiped the signatures of its free objects.
-    pub(super) is_wiped: Cell<bool>,
+    pub(super) marks: Cell<Marks>,
 }
 
 /// A pointer to a record that is in use.
@@ -103,7 +111,7 @@ impl SlabRef {
             home: (record.size / RECORD) as u16,
             class,
             standing: Cell::new(Standing::Available),
-            is_wiped: Cell::new(false),
+            marks: Cell::new(Marks::Intact),
         };
         // SAFETY: the caller gives room for the header and the words.
         unsafe {
@@ -217,7 +225,7 @@ impl SlabRef {
     #[inline(always)]
     fn word(self, index: usize, size: usize, bits: usize) -> Word {
         let first = self.start.map_addr(|start| start.saturating_add(index * BITS * size));
-        Word { first, bits, is_wiped: self.is_wiped.get() }
+        Word { first, bits, marks: self.marks.get() }
     }
 
     /// The first object from `index` on that is free, or that is out. The capacity stands for none.

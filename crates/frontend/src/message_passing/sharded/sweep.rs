@@ -5,8 +5,7 @@
 
 use super::Engine;
 use super::shard::Shard;
-use super::slab::Standing;
-use crate::common::ring::Ring;
+use super::slab::{Marks, Standing};
 use crate::common::size_classes::SizeClass;
 use crate::message_passing::Policy;
 use rangeforge_pagemap::Pagemap;
@@ -81,14 +80,18 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'_, C, S, M, P> {
         false
     }
 
-    /// Sweeps every slab that has changed since its last sweep. The caller is the janitor.
+    /// Sweeps every slab of the heap that has changed since its last sweep.
     #[inline(never)]
-    pub(super) fn sweep_all(self, shard: &Shard<C>) {
-        for class in self.classes().filter(|_| Self::CAN_SWEEP) {
-            // No more than there can be now, or busy threads could keep a trim going for ever.
-            let most = shard.bins.with(|bins| bins.held(class)) / M::CHUNK;
-            (0..most).map_while(|_| self.sweep_one(shard, class, true)).for_each(drop);
-        }
+    pub(super) fn sweep_all(self) {
+        self.state().janitor.with(|_| {
+            for shard in self.state().shards.all().filter(|_| Self::CAN_SWEEP) {
+                for class in self.classes() {
+                    // No more than there can be now, or busy threads could keep a trim going for ever.
+                    let most = shard.bins.with(|bins| bins.held(class)) / M::CHUNK;
+                    (0..most).map_while(|_| self.sweep_one(shard, class, true)).for_each(drop);
+                }
+            }
+        });
     }
 
     /// Sweeps the class's next slab, if it has one, and returns the cost. Unless it is `thorough`, it
@@ -99,9 +102,10 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'_, C, S, M, P> {
             .bins
             .with(|bins| bins.begin_sweep(class, thorough).map(|slab| (slab, slab.free())))?;
         let is_wanted = thorough || free * 2 >= slab.capacity();
-        let (mut index, mut cost, mut emptied) = (0, LOOK, Ring::EMPTY);
-        let mut next_pages = |index| {
+        let (mut index, mut cost, mut marks, mut has_retired) = (0, LOOK, Marks::Intact, false);
+        let mut next_pages = |index, marks| {
             shard.bins.with(|bins| {
+                slab.marks.set(slab.marks.get().max(marks));
                 let pages = is_wanted.then(|| slab.free_pages(index, size, page)).flatten();
                 let standing = match pages {
                     Some(_) => Standing::Sweeping,
@@ -109,20 +113,22 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'_, C, S, M, P> {
                     None if is_wanted => Standing::Swept,
                     None => Standing::Passed,
                 };
-                match standing {
-                    Standing::Sweeping => slab.is_wiped.set(true),
-                    _ => bins.end_sweep(slab, standing, &mut emptied),
+                if standing != Standing::Sweeping {
+                    bins.end_sweep(slab, standing);
+                    has_retired = bins.has_retired();
                 }
                 pages
             })
         };
-        while let Some((pages, next)) = next_pages(index) {
+        while let Some((pages, next)) = next_pages(index, marks) {
             // SAFETY: the pages are mapped, and hold only free objects that nobody can take.
-            unsafe { pages.purge_on(self.platform()) };
+            let purged = unsafe { pages.purge_on(self.platform()) };
+            marks = if purged.zeroed { Marks::IntactOrZero } else { Marks::Unknown };
             (index, cost) = (next, cost + CALL + pages.size);
         }
-        // SAFETY: the bins have given the slab up, if it is there.
-        unsafe { self.release_slabs(shard, emptied) };
+        if has_retired {
+            self.release_retired(shard);
+        }
         Some(cost)
     }
 }

@@ -8,7 +8,7 @@ use crate::message_passing::{Checks, MessagePassing, Policy};
 use core::ptr::NonNull;
 use rangeforge_pagemap::{Entry, Pagemap};
 use rangeforge_pal::Platform;
-use rangeforge_ranges::{Chain, Occasion, Request, Span};
+use rangeforge_ranges::{Chain, Span};
 
 /// A thread that has given back this many more objects than it has taken, and more than its cache
 /// holds, is tearing something down. What it has cached is then scattered, and pins many slabs.
@@ -48,11 +48,7 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'a, C, S, M, P> {
     #[cold]
     #[inline(never)]
     fn alloc_after_trim(&mut self, size: usize, align: usize, zeroed: bool) -> Option<NonNull<u8>> {
-        if size > Request::MAX || align > Request::MAX {
-            return None;
-        }
-        self.tidy(Occasion::Trim);
-        self.try_alloc(size, align, zeroed)
+        self.make_room(size.max(align)).then(|| self.try_alloc(size, align, zeroed))?
     }
 
     #[inline(always)]
