@@ -1,6 +1,6 @@
 //! Everything of a heap below its frontend.
 
-use super::{Chain, Env, Parent, Range, RangeFigures, Upstream};
+use super::{Chain, Env, Occasion, Parent, Range, RangeFigures, Upstream};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use rangeforge_pagemap::{DefaultMap, Pagemap};
 use rangeforge_pal::{Os, Platform};
@@ -62,9 +62,23 @@ impl<C: Chain, M: Pagemap, P: Platform> Backend<C, M, P> {
     /// passed by hand to a range whose state belongs to another chain.
     #[inline(always)]
     pub unsafe fn with<'a>(&'a self, state: &'a mut C) -> impl Parent<Map = M, Platform = P> + 'a {
+        Upstream { chain: state, shared: &self.shared.0, env: self.as_env() }
+    }
+
+    /// Tidies the ranges of one state, and none that lie behind a lock.
+    ///
+    /// # Safety
+    ///
+    /// As for [`with`](Self::with).
+    #[doc(hidden)]
+    pub unsafe fn tidy_own(&self, state: &mut C, occasion: Occasion) {
+        state.tidy_own(&self.shared.0, self.as_env(), occasion);
+    }
+
+    #[inline(always)]
+    fn as_env(&self) -> &AsEnv<Self> {
         // SAFETY: the wrapper is transparent.
-        let env = unsafe { &*core::ptr::from_ref(self).cast::<AsEnv<Self>>() };
-        Upstream { chain: state, shared: &self.shared.0, env }
+        unsafe { &*core::ptr::from_ref(self).cast() }
     }
 
     /// The pagemap.
@@ -151,7 +165,7 @@ impl<C: Chain, M: Pagemap, P: Platform> Default for Backend<C, M, P> {
     }
 }
 
-/// Only `with` makes one. If a backend were an `Env` itself, safe code could run any state on its map.
+/// Only unsafe calls use one. If a backend were an `Env` itself, safe code could run any state on its map.
 #[repr(transparent)]
 struct AsEnv<B>(B);
 

@@ -62,6 +62,9 @@ pub unsafe trait Chain: Sealed + Send + Sized + 'static {
     ) -> Option<Span>;
     #[doc(hidden)]
     fn tidy(&mut self, shared: &Self::Shared, env: &impl Env, occasion: Occasion);
+    /// Like `tidy`, but it stops at a lock, for the ranges before that are not part of this state.
+    #[doc(hidden)]
+    fn tidy_own(&mut self, _shared: &Self::Shared, _env: &impl Env, _occasion: Occasion) {}
     #[doc(hidden)]
     unsafe fn advance_purge(&mut self, shared: &Self::Shared, env: &impl Env, purge: &mut Purge);
     #[doc(hidden)]

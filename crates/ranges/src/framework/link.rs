@@ -102,6 +102,11 @@ unsafe impl<P: Chain, R: Range> Chain for Link<P, R> {
         self.parent.tidy(&shared.parent, env, occasion);
     }
 
+    fn tidy_own(&mut self, shared: &Self::Shared, env: &impl Env, occasion: Occasion) {
+        self.tidy_range(shared, env, occasion);
+        self.parent.tidy_own(&shared.parent, env, occasion);
+    }
+
     #[inline(always)]
     unsafe fn advance_purge(&mut self, shared: &Self::Shared, env: &impl Env, purge: &mut Purge) {
         let (range, mut parent) = self.parts(shared, env);

@@ -13,8 +13,8 @@ pub enum Occasion {
         /// The platform's clock.
         now_ms: u64,
     },
-    /// The state should hold nothing back: the last thread that used it has left, or a trim has
-    /// begun. Ranges before a `GlobalLock` are not told.
+    /// The state should hold nothing back: the last thread that used it has left.
+    /// Ranges before a `GlobalLock` are not told.
     ThreadExit,
     /// The program wants all free memory returned now, or an allocation is about to fail.
     Trim,

@@ -57,6 +57,12 @@ impl<C: Chain> Janitor<C> {
         unsafe { backend.with(&mut self.chain) }
     }
 
+    fn tidy<M: Pagemap, P: Platform>(&mut self, backend: &Backend<C, M, P>, occasion: Occasion) {
+        if Self::MAY_TIDY {
+            self.chain(backend).tidy(occasion);
+        }
+    }
+
     pub fn swap_chain(&mut self, other: &mut C) {
         core::mem::swap(&mut self.chain, other);
     }
@@ -108,7 +114,8 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'a, C, S, M, P> {
             .inspect(|shard| janitor.shard = shard.number)
     }
 
-    /// A tick passes over a shard whose supply is in use, perhaps for a slow system call.
+    /// Leaves the ranges that all threads share to the janitor, whose purges keep no shard locked. A tick
+    /// passes over a shard whose supply is in use, perhaps for a slow system call.
     #[inline(never)]
     pub(super) fn tidy_shard(self, shard: &Shard<C>, occasion: Occasion) {
         let is_tick = matches!(occasion, Occasion::Tick { .. });
@@ -116,7 +123,11 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'a, C, S, M, P> {
         let tidy = |supply: &mut Supply<C>| {
             while self.release_retired_to(shard, supply) && !is_tick {}
             supply.release_spares(&self.0.backend, !is_tick);
-            supply.chain(&self.0.backend).tidy(occasion);
+            match Janitor::<C>::MAY_TIDY {
+                // SAFETY: the state is this heap's, as in `Supply::chain`.
+                true => unsafe { self.0.backend.tidy_own(&mut supply.chain, occasion) },
+                false => supply.chain(&self.0.backend).tidy(occasion),
+            }
         };
         if is_tick { _ = shard.supply.try_with(tidy) } else { shard.supply.with(tidy) }
     }
@@ -126,9 +137,7 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'a, C, S, M, P> {
         let backend = &self.0.backend;
         backend.take_unfinished_work();
         self.visit_threads(janitor);
-        if Janitor::<C>::MAY_TIDY {
-            janitor.chain(backend).tidy(Occasion::Tick { now_ms });
-        }
+        janitor.tidy(backend, Occasion::Tick { now_ms });
         for _ in self.state().shards.all().take(SHARDS_PER_TICK) {
             // Work is left unfinished once it has used up a tick's time.
             if !backend.has_unfinished_work()
@@ -140,22 +149,16 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'a, C, S, M, P> {
         }
     }
 
-    /// A trim, or the preparation of a report, for a thread of the shard `own`.
+    /// A trim, or the preparation of a report.
     #[inline(never)]
-    pub(super) fn tidy_heap(self, own: &Shard<C>, occasion: Occasion) {
+    pub(super) fn tidy_heap(self, occasion: Occasion) {
         let (state, backend) = (self.state(), &self.0.backend);
         state.janitor.with(|janitor| {
             self.0.pool.all().for_each(|local| _ = self.take_batch_of(local));
-            if occasion != Occasion::Trim {
-                return state.shards.all().for_each(|shard| self.tidy_shard(shard, occasion));
-            }
-            state.shards.all().for_each(|shard| self.tidy_shard(shard, Occasion::ThreadExit));
-            // The janitor goes first, so that the long purge keeps no shard locked.
-            if Janitor::<C>::MAY_TIDY {
-                janitor.chain(backend).tidy(occasion);
-            }
-            let needs_it = |shard: &&Shard<C>| ptr::eq(*shard, own) || C::PROPERTIES.home_below > 0;
-            state.shards.all().filter(needs_it).for_each(|shard| self.tidy_shard(shard, occasion));
+            // Any state would purge what a range shares without a lock, so the janitor goes first too.
+            janitor.tidy(backend, occasion);
+            state.shards.all().for_each(|shard| self.tidy_shard(shard, occasion));
+            janitor.tidy(backend, occasion);
         });
     }
 }
@@ -256,7 +259,7 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
             return self.tick(now_ms);
         }
         self.close_all();
-        self.heap.tidy_heap(self.shard(), occasion);
+        self.heap.tidy_heap(occasion);
         if occasion == Occasion::Trim {
             self.heap.sweep_all();
         }
@@ -271,7 +274,7 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
         if is_worthwhile {
             self.free_deferred();
             self.close_all();
-            self.heap.tidy_heap(self.shard(), Occasion::Trim);
+            self.heap.tidy_heap(Occasion::Trim);
         }
         is_worthwhile
     }

@@ -130,7 +130,7 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'a, C, S, M, P> {
         let request = Opaque::request::<Local<C>>();
         let alloc = || shard.supply.with(|supply| supply.chain(&self.0.backend).alloc(request));
         let memory = alloc().or_else(|| {
-            self.tidy_heap(shard, Occasion::Trim);
+            self.tidy_heap(Occasion::Trim);
             alloc()
         })?;
         let random = if S::Checks::ENABLED { Random::new(self.platform()) } else { Random::UNUSED };
