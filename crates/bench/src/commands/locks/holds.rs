@@ -2,7 +2,7 @@
 
 use super::names::{Kind, Users, holder};
 use crate::stats::Summary;
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -101,7 +101,9 @@ pub fn parse(report: &Value) -> Result<Run> {
         }
         Some(run)
     };
-    read().context("the runner is out of date")
+    let run = read().context("the runner is out of date")?;
+    ensure!(!run.is_empty(), "the runner reports no lock, so `bench locks` did not build it");
+    Ok(run)
 }
 
 /// The median of each figure. What a run lacks counts as zero there.

@@ -7,7 +7,7 @@
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Users {
     All,
-    /// Those that use one of a fixed number of parts of the chain.
+    /// Those that use one of a fixed number of such locks, as in a `ShardedLock`.
     Part,
     /// Those of one shard. A heap makes more shards as its threads meet.
     Shard,
@@ -34,18 +34,20 @@ pub struct Kind {
 }
 
 /// A piece of the path of the guarded type, and the lock that guards such a type.
-const KNOWN: [(&str, &str, Users); 12] = [
+const KNOWN: [(&str, &str, Users); 14] = [
     ("::Janitor", "janitor", Users::All),
     ("::pool::", "pool", Users::All),
     ("rangeforge_pagemap::", "pagemap", Users::All),
     ("::Ledger", "PalRange", Users::All),
     ("::warm_blocks::", "WarmBlocks", Users::All),
     ("::FreeLists", "ChunkCache", Users::All),
-    ("::hooks::", "list of heaps", Users::All),
+    ("::roster::", "list of heaps", Users::All),
+    ("::boundary_tags::", "BoundaryTags", Users::All),
+    ("::sparse_slots::", "SparseSlots", Users::All),
+    ("::owned::", "census", Users::Part),
     ("::Bins", "bins", Users::Shard),
     ("::Supply", "supply", Users::Shard),
     ("::Sweeper", "sweeper", Users::Shard),
-    ("::owned::", "census", Users::Shard),
     ("::batch::", "batch", Users::Thread),
 ];
 
