@@ -27,13 +27,20 @@ cfg_if::cfg_if! {
             pub unsafe fn tie(&self) {
                 let mut attributes = MaybeUninit::uninit();
                 let attributes = attributes.as_mut_ptr();
+                let mut fresh = libc::PTHREAD_MUTEX_INITIALIZER;
                 // SAFETY: each call initialises what the next uses, and no thread holds the mutex.
-                let _is_tied = unsafe {
-                    libc::pthread_mutexattr_init(attributes) == 0
+                // glibc's mutex holds no address until it is locked, so it can be copied.
+                unsafe {
+                    if libc::pthread_mutexattr_init(attributes) == 0
                         && libc::pthread_mutexattr_setrobust(attributes, libc::PTHREAD_MUTEX_ROBUST) == 0
-                        && libc::pthread_mutex_init(self.0.get(), attributes) == 0
-                        && libc::pthread_mutex_trylock(self.0.get()) == 0
-                };
+                        && libc::pthread_mutex_init(&mut fresh, attributes) == 0
+                    {
+                        // Other threads may be reading the first word, which is zero already.
+                        let (from, to) = ((&raw const fresh).cast::<u32>(), self.0.get().cast::<u32>());
+                        to.add(1).copy_from_nonoverlapping(from.add(1), size_of_val(&fresh) / 4 - 1);
+                        libc::pthread_mutex_trylock(self.0.get());
+                    }
+                }
             }
 
             /// # Safety
