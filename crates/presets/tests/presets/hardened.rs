@@ -95,3 +95,21 @@ fn an_object_that_could_not_shrink_is_freed_without_a_false_alarm() {
     }
     assert_eq!(thread.report().in_use(), 0);
 }
+
+#[test]
+fn a_tiny_zeroed_object_in_an_old_slabs_place_does_not_look_free() {
+    let heap = Mocked::<Hardened>::new();
+    let thread = heap.thread(0);
+    // There are more slabs than the quarantine holds.
+    let old: Vec<_> = (0..8 * MIB / 512).map(|_| alloc(&thread, 512)).collect();
+    // Its alignment makes it a span of its own, of which only one byte has to be zeroed.
+    let tiny = layout(1).align_to(8 * KIB).unwrap();
+    // SAFETY: each old object is freed once. A span has room for two words, whatever was asked for.
+    unsafe {
+        old.iter().for_each(|&object| thread.dealloc(object, layout(512)));
+        let new: Vec<_> = (0..100).map(|_| thread.alloc_zeroed(tiny)).collect();
+        assert!(new.iter().any(|object| old.contains(object)));
+        // With the rest of a signature there, some value of the byte would make a free abort.
+        assert!(new.iter().all(|object| object.cast::<[usize; 2]>().read() == [0; 2]));
+    }
+}

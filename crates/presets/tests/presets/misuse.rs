@@ -197,6 +197,20 @@ aborts! {
         ready();
         exhaust(size);
     };
+    overwritten_link_in_a_swept_slab(&[16, 100], "overwritten free-list link") |size| {
+        let mut objects: Vec<_> = (0..3000).map(|_| alloc(size)).collect();
+        objects.sort();
+        // The survivor keeps its slab, and the page that its neighbour starts on too.
+        let share_a_page = |pair: &&[usize]| pair[0] / (4 * KIB) == pair[1] / (4 * KIB);
+        let Some(&[survivor, neighbour]) = objects[1500..].windows(2).find(share_a_page) else {
+            return;
+        };
+        objects.iter().filter(|object| **object != survivor).for_each(|object| free(*object, size));
+        Hardened.trim();
+        overwrite(neighbour, |_| survivor);
+        ready();
+        exhaust(size);
+    };
     too_large_a_layout(ALL, "wrong layout") |size| {
         let object = alloc(size);
         ready();
