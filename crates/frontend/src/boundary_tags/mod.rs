@@ -256,7 +256,7 @@ unsafe impl<C: Chain, M: Pagemap, P: Platform> Frontend for BoundaryTags<C, M, P
         // SAFETY: the `Local` is the caller's.
         unsafe { self.watch_clock(local, 1 + (size / M::CHUNK).min(Ticker::SPAN)) };
         self.try_alloc(&local.cache, size, align, zeroed).or_else(|| {
-            if size > Request::MAX || align > Request::MAX {
+            if !self.backend.may_trim_help(size.max(align)) {
                 return None;
             }
             // SAFETY: the `Local` is the caller's.

@@ -1,6 +1,7 @@
 //! Everything of a heap below its frontend.
 
-use super::{Chain, Env, Occasion, Parent, Range, RangeFigures, Upstream};
+use super::{Chain, Env, Occasion, Parent, Range, RangeFigures, Traits, Upstream};
+use crate::MIB;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use rangeforge_pagemap::{DefaultMap, Pagemap};
 use rangeforge_pal::{Os, Platform};
@@ -102,6 +103,22 @@ impl<C: Chain, M: Pagemap, P: Platform> Backend<C, M, P> {
     /// Visits each range's figures, source first, as of the last [`tidy`](Parent::tidy).
     pub fn describe(&self, mut visit: impl FnMut(RangeFigures)) {
         C::describe(&self.shared.0, 0, &mut visit);
+    }
+
+    /// Whether a trim might make room for a request that was refused. It cannot if all the heap's address
+    /// space is less than a thousandth of the request.
+    #[doc(hidden)]
+    #[cold]
+    #[inline(never)]
+    pub fn may_trim_help(&self, size: usize) -> bool {
+        // This allows for figures that states have yet to publish.
+        let mut reserved = MIB;
+        self.describe(|range| {
+            if range.added.contains(Traits::SOURCE) {
+                reserved = reserved.saturating_add(range.bytes);
+            }
+        });
+        size / 1000 <= reserved
     }
 
     /// Whether a tick has left work undone to keep its pause short, so that the next should not wait.

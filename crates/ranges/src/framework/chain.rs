@@ -64,7 +64,7 @@ pub unsafe trait Chain: Sealed + Send + Sized + 'static {
     fn tidy(&mut self, shared: &Self::Shared, env: &impl Env, occasion: Occasion);
     /// Like `tidy`, but it stops at a lock, for the ranges before that are not part of this state.
     #[doc(hidden)]
-    fn tidy_own(&mut self, _shared: &Self::Shared, _env: &impl Env, _occasion: Occasion) {}
+    fn tidy_own(&mut self, shared: &Self::Shared, env: &impl Env, occasion: Occasion);
     #[doc(hidden)]
     unsafe fn advance_purge(&mut self, shared: &Self::Shared, env: &impl Env, purge: &mut Purge);
     #[doc(hidden)]
@@ -140,6 +140,7 @@ unsafe impl Chain for Nothing {
         None
     }
     fn tidy(&mut self, _: &(), _: &impl Env, _: Occasion) {}
+    fn tidy_own(&mut self, _: &(), _: &impl Env, _: Occasion) {}
     unsafe fn advance_purge(&mut self, _: &(), _: &impl Env, _: &mut Purge) {}
     fn owns(_: &(), _: usize) -> bool {
         false

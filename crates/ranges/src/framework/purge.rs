@@ -27,10 +27,17 @@ pub(crate) struct Wish {
     pub shortest: usize,
     /// The most pieces to purge.
     pub calls: usize,
+    /// Otherwise the ends of the longest runs go first.
+    pub shortest_first: bool,
 }
 
 impl Wish {
-    pub const NOTHING: Self = Self { bytes: 0, shortest: 0, calls: 0 };
+    pub const NOTHING: Self = Self::of(0);
+
+    /// So many bytes, in any number of pieces.
+    pub const fn of(bytes: usize) -> Self {
+        Self { bytes, shortest: 0, calls: usize::MAX, shortest_first: false }
+    }
 }
 
 impl Purge {

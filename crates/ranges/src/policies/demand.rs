@@ -3,6 +3,10 @@
 //! Memory goes for two reasons. By age: the least that was warm throughout a period was not needed in
 //! it. And to make way: when the heap must take new memory although some is warm, as much of the warm
 //! memory goes, so that the peak stays near what is in use.
+//!
+//! A program that works in phases needs its warm memory again soon, so it may keep what its peak called
+//! for. A *steady* heap, whose use has stayed above half of its peak for a whole period, has no such
+//! phases. Its warm memory is mostly gaps between live spans, and it keeps only a small share.
 
 use super::{HUGE, SLICE};
 use crate::framework::Wish;
@@ -23,6 +27,17 @@ const WASTE_SHARE: usize = 32;
 /// So much of a period's greatest demand stays though unneeded: it is mostly gaps between live spans,
 /// and the same demand would leave as many again.
 const GAP_SHARE: usize = 16;
+/// A steady heap keeps this share of what is in use warm. It keeps at least one and a half of its
+/// largest spans, for a buffer is often replaced before it is freed, and an amount too small to matter.
+const STEADY_SHARE: usize = 16;
+const STEADY_LEAST: usize = 6 * MIB;
+/// It purges no faster than this, for what it purges may be wanted again. Faulting that much back in
+/// takes about a tenth of one core.
+const STEADY_PER_MS: usize = 256 * KIB;
+/// A large steady heap has many gaps, so it spares its huge pages by purging none below this share.
+const STEADY_RUN_SHARE: usize = 16384;
+/// Single pages are too many: they would use up every purge's calls.
+const LEAST_GAP: usize = 8 * KIB;
 
 pub(crate) struct Demand {
     /// The bytes handed out.
@@ -36,6 +51,13 @@ pub(crate) struct Demand {
     /// The bytes still to purge for earlier periods, and how many of them the pace allows by now.
     due: usize,
     allowed: usize,
+    /// The least that `out` has been at an allocation in this period.
+    trough: usize,
+    is_steady: bool,
+    /// The largest span that no warm run fitted. It halves with each period.
+    largest: usize,
+    /// How many bytes its pace lets it purge by now.
+    steady_credit: usize,
     period_start_ms: u64,
     last_tick_ms: u64,
 }
@@ -48,6 +70,10 @@ impl Demand {
         unneeded: 0,
         due: 0,
         allowed: 0,
+        trough: 0,
+        is_steady: false,
+        largest: 0,
+        steady_credit: 0,
         period_start_ms: 0,
         last_tick_ms: 0,
     };
@@ -56,6 +82,7 @@ impl Demand {
     #[inline(always)]
     pub fn note(&mut self, warm: usize) {
         self.peak = self.peak.max(self.out);
+        self.trough = self.trough.min(self.out);
         self.due = self.due.min(warm);
         self.unneeded = self.unneeded.min(warm);
     }
@@ -63,6 +90,9 @@ impl Demand {
     /// What should go because `cold` bytes had to be added. Demand that merely recurs earns slack with
     /// each purge, so a cyclic program settles.
     pub fn make_way(&mut self, warm: usize, longest_run: usize, cold: usize) -> Wish {
+        if let Some(wish) = self.close_gaps(warm, longest_run, cold) {
+            return wish;
+        }
         let recurs = self.out <= self.peak;
         let tolerated = if recurs { self.peak - self.out + self.slack } else { 0 };
         let bytes = warm.saturating_sub(tolerated + self.out / SPARE_SHARE).min(cold);
@@ -73,13 +103,31 @@ impl Demand {
             return Wish::NOTHING;
         }
         self.slack += if recurs { bytes } else { 0 };
-        Wish { bytes, shortest, calls: usize::MAX }
+        Wish { shortest, ..Wish::of(bytes) }
+    }
+
+    /// What a steady heap gives up when it has to add `cold` bytes. The shortest runs go first: they fit the fewest
+    /// requests, and would pile up if the longest were cut.
+    fn close_gaps(&mut self, warm: usize, longest_run: usize, cold: usize) -> Option<Wish> {
+        self.largest = self.largest.max(cold);
+        let kept = (self.out / STEADY_SHARE).max(self.largest + self.largest / 2).max(STEADY_LEAST);
+        let bytes = warm.saturating_sub(kept).min(self.steady_credit).min(SLICE);
+        let shortest = (self.out / STEADY_RUN_SHARE).clamp(LEAST_GAP, HUGE / 2);
+        let wish = Wish { bytes, shortest, calls: CALLS_PER_SLICE, shortest_first: true };
+        (self.is_steady && bytes.min(longest_run) >= shortest).then_some(wish)
+    }
+
+    /// Notes that a piece of a wish has been cut.
+    pub fn note_cut(&mut self, wish: &Wish, bytes: usize) {
+        if wish.shortest_first {
+            self.steady_credit = self.steady_credit.saturating_sub(bytes);
+        }
     }
 
     /// What should go because an object has been mapped by itself. Short runs stay, so that the purge
     /// takes much less time than the object's page faults will.
     pub fn make_way_for_block(bytes: usize) -> Wish {
-        Wish { bytes, shortest: WORTH_A_CALL, calls: usize::MAX }
+        Wish { shortest: WORTH_A_CALL, ..Wish::of(bytes) }
     }
 
     /// Notes the time. If a period is over, it settles what is due, in whole `chunk`s, and says so.
@@ -91,14 +139,18 @@ impl Demand {
         if is_over {
             let busiest = self.out + warm - self.unneeded;
             self.due = self.unneeded.saturating_sub((busiest / GAP_SHARE) & !(chunk - 1));
+            self.is_steady = self.trough >= busiest / 2;
         }
-        let earned = usize::try_from(elapsed).unwrap_or(usize::MAX).saturating_mul(PURGE_PER_MS);
-        self.allowed = self.allowed.saturating_add(earned).min(self.due);
+        let earned = |pace| usize::try_from(elapsed).unwrap_or(usize::MAX).saturating_mul(pace);
+        self.allowed = self.allowed.saturating_add(earned(PURGE_PER_MS)).min(self.due);
+        self.steady_credit =
+            self.steady_credit.saturating_add(earned(STEADY_PER_MS)).min(4 * SLICE);
         is_over
     }
 
     pub fn begin_period(&mut self, warm: usize) {
         (self.period_start_ms, self.unneeded) = (self.last_tick_ms, warm);
+        (self.trough, self.largest) = (self.out, self.largest / 2);
     }
 
     /// What this tick should purge. Given the length of the longest run, it is only one slice.
@@ -113,7 +165,7 @@ impl Demand {
         self.unneeded -= bytes.min(self.unneeded);
         self.peak = self.peak.saturating_sub(bytes).max(self.out);
         self.slack = self.slack.saturating_sub(bytes);
-        Wish { bytes, shortest: 0, calls }
+        Wish { calls, ..Wish::of(bytes) }
     }
 
     /// Whether more is due than the last tick took.

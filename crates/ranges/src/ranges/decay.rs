@@ -54,6 +54,12 @@ impl<const MILLISECONDS: u64> Decay<MILLISECONDS> {
         {
             return Some(span);
         }
+        if kind == ANY
+            && request.align <= parent.chunk()
+            && let Some(span) = self.extend_longest(parent, size)
+        {
+            return Some(span);
+        }
         let span = parent.alloc(request)?;
         if follows(parent, self.fresh[kind], span) && request.align <= parent.chunk() {
             self.fresh[kind] = self.fresh[kind].join(span);
@@ -64,6 +70,24 @@ impl<const MILLISECONDS: u64> Decay<MILLISECONDS> {
             self.fresh[kind] = span;
         }
         self.take_fresh(parent, kind, size, request.align)
+    }
+
+    /// Has the parent lengthen the longest warm run, if that is most of what is wanted. Purges cut runs
+    /// from the end, so what follows one is often free.
+    #[inline(never)]
+    fn extend_longest(&mut self, parent: &mut impl Parent, size: usize) -> Option<Span> {
+        let run = self.warm.longest(parent).filter(|run| (size / 2..size).contains(&run.size))?;
+        self.warm.remove(parent, run);
+        // SAFETY: the run is free, and came from the divisible parent.
+        let Some(extended) = (unsafe { parent.resize(run, size, false) }) else {
+            self.warm.add(parent, run);
+            return None;
+        };
+        let (span, rest) = extended.with_zeroed(false).split_at(size);
+        if rest.size > 0 {
+            self.warm.insert(parent, rest);
+        }
+        Some(span)
     }
 
     /// Cuts from a fresh span, starting in the warm run before it if there is one.
@@ -175,7 +199,10 @@ impl<const MILLISECONDS: u64> Decay<MILLISECONDS> {
     fn cut_coldest(&mut self, parent: &impl Parent, wish: &mut Wish, most: usize) -> Option<Span> {
         // A heap that can spare such runs has huge pages, which any other hole would split.
         let grain = parent.whole_chunks(if wish.shortest == HUGE { HUGE } else { 1 });
-        let run = self.warm.longest(parent).filter(|run| run.size >= wish.shortest)?;
+        let run = match wish.shortest_first {
+            true => self.warm.shortest_from(parent, parent.whole_chunks(wish.shortest))?,
+            false => self.warm.longest(parent).filter(|run| run.size >= wish.shortest)?,
+        };
         let whole = run.whole_pages(grain);
         // A piece that is cut short starts on a huge page, so that it splits none needlessly.
         let most = if most < whole.size { most - whole.end().wrapping_neg() % HUGE } else { most };
@@ -187,6 +214,7 @@ impl<const MILLISECONDS: u64> Decay<MILLISECONDS> {
         self.warm.add(parent, run.split_at(cold.address() - run.address()).0);
         self.warm.add(parent, run.split_at(cold.end() - run.address()).1);
         (wish.bytes, wish.calls) = (wish.bytes - cold.size, wish.calls - 1);
+        self.demand.note_cut(wish, cold.size);
         self.demand.note(self.warm.bytes());
         Some(cold)
     }
@@ -256,10 +284,7 @@ unsafe impl<const MILLISECONDS: u64> Range for Decay<MILLISECONDS> {
                 [ANY, DENSE].into_iter().for_each(|kind| self.retire_fresh(parent, kind));
                 self.demand.forget();
                 // No more than is warm now, or busy threads could keep a trim going for ever.
-                self.purge(
-                    parent,
-                    Wish { bytes: self.warm.bytes(), shortest: 0, calls: usize::MAX },
-                );
+                self.purge(parent, Wish::of(self.warm.bytes()));
             }
             _ => {}
         }

@@ -113,6 +113,8 @@ unsafe impl<C: Chain> Chain for Locked<C> {
         }
     }
 
+    fn tidy_own(&mut self, _: &Self::Shared, _: &impl Env, _: Occasion) {}
+
     /// The purges of the ranges behind this lock never leave `run`.
     unsafe fn advance_purge(&mut self, _: &Self::Shared, _: &impl Env, _: &mut Purge) {}
 

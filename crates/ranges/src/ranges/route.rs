@@ -107,6 +107,11 @@ unsafe impl<R: Rule, Main: Chain, Side: Chain> Chain for Route<R, Main, Side> {
         self.side.tidy(&shared.1, env, occasion);
     }
 
+    fn tidy_own(&mut self, shared: &Self::Shared, env: &impl Env, occasion: Occasion) {
+        self.main.tidy_own(&shared.0, env, occasion);
+        self.side.tidy_own(&shared.1, env, occasion);
+    }
+
     #[inline(always)]
     unsafe fn advance_purge(&mut self, shared: &Self::Shared, env: &impl Env, purge: &mut Purge) {
         // SAFETY: the caller's promise is the same.

@@ -214,6 +214,8 @@ unsafe impl<C: Chain, const PARTS: usize> Chain for Sharded<C, PARTS> {
         }
     }
 
+    fn tidy_own(&mut self, _: &Self::Shared, _: &impl Env, _: Occasion) {}
+
     /// The purges of the ranges behind these locks never leave `Locked::run`.
     unsafe fn advance_purge(&mut self, _: &Self::Shared, _: &impl Env, _: &mut Purge) {}
 

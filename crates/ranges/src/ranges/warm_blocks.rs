@@ -132,12 +132,14 @@ impl<const SIZE: usize, const MILLISECONDS: u64> WarmBlocks<SIZE, MILLISECONDS> 
                 }
             }
         }
+        // Nothing is given up for a request that is refused. The new block is not resident yet.
+        let block = parent.alloc(request)?;
         let bytes = shelf.cool(parent, size, u64::MAX);
         // A zeroed block may be a sparse table, which takes next to no memory.
         if bytes > 0 && !request.hints.contains(Hints::ZEROED) {
             parent.tidy(Occasion::Growth { bytes });
         }
-        parent.alloc(request)
+        Some(block)
     }
 
     #[inline(never)]

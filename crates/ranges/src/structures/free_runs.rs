@@ -130,8 +130,9 @@ impl FreeRuns {
         }
     }
 
+    /// The shortest run of at least `size` bytes, which are whole chunks.
     #[inline]
-    fn shortest_from<P: Parent>(&self, parent: &P, size: usize) -> Option<Span> {
+    pub fn shortest_from<P: Parent>(&self, parent: &P, size: usize) -> Option<Span> {
         let bin = size / P::CHUNK - 1;
         let start = match if bin < BINS { self.filled_bins >> bin } else { 0 } {
             0 => self.tree.first_from(&Tags(parent), (size, 0))?,

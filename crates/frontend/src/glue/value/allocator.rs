@@ -65,12 +65,12 @@ macro_rules! allocator {
         unsafe impl<F: Frontend> Allocator for $heap {
             #[inline]
             fn allocate(&self, layout: Layout) -> Block {
-                block(self.attempt(move |access| alloc(access, layout, false)), layout)
+                block(self.attempt(layout.size(), move |access| alloc(access, layout, false)), layout)
             }
 
             #[inline]
             fn allocate_zeroed(&self, layout: Layout) -> Block {
-                block(self.attempt(move |access| alloc(access, layout, true)), layout)
+                block(self.attempt(layout.size(), move |access| alloc(access, layout, true)), layout)
             }
 
             #[inline]
@@ -82,7 +82,8 @@ macro_rules! allocator {
             #[inline]
             unsafe fn grow(&self, object: NonNull<u8>, old: Layout, new: Layout) -> Block {
                 // SAFETY: the caller passes a live block of the old layout, and a failure leaves it so.
-                block(self.attempt(move |access| unsafe { realloc(access, object, old, new) }), new)
+                let moved = self.attempt(new.size(), move |it| unsafe { realloc(it, object, old, new) });
+                block(moved, new)
             }
 
             #[inline]
@@ -98,7 +99,8 @@ macro_rules! allocator {
             #[inline]
             unsafe fn shrink(&self, object: NonNull<u8>, old: Layout, new: Layout) -> Block {
                 // SAFETY: as for `grow`.
-                block(self.attempt(move |access| unsafe { realloc(access, object, old, new) }), new)
+                let moved = self.attempt(new.size(), move |it| unsafe { realloc(it, object, old, new) });
+                block(moved, new)
             }
         }
     )*};

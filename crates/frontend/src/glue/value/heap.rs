@@ -76,7 +76,11 @@ impl<F: Frontend> Heap<F> {
 
     /// The frontend has already trimmed the only `Local` before it fails.
     #[inline(always)]
-    pub(super) fn attempt<T>(&self, action: impl Fn(Seated<'_, Self>) -> Option<T>) -> Option<T> {
+    pub(super) fn attempt<T>(
+        &self,
+        _size: usize,
+        action: impl Fn(Seated<'_, Self>) -> Option<T>,
+    ) -> Option<T> {
         self.with(action)
     }
 }

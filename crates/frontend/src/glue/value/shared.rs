@@ -114,10 +114,13 @@ impl<F: Frontend> SharedHeap<F> {
     #[inline(always)]
     pub(super) fn attempt<T>(
         &self,
+        size: usize,
         action: impl Fn(Seated<'_, Self>) -> Option<T> + Copy,
     ) -> Option<T> {
         match self.with(action) {
-            None if !Self::TAKES_TURNS => self.after_trim(action),
+            None if !Self::TAKES_TURNS && self.frontend.backend().may_trim_help(size) => {
+                self.after_trim(action)
+            }
             outcome => outcome,
         }
     }
@@ -235,12 +238,12 @@ impl<F: Frontend> Drop for SharedHeap<F> {
 unsafe impl<F: Frontend> GlobalAlloc for SharedHeap<F> {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        or_null(self.attempt(move |access| access.alloc_layout(layout, false)))
+        or_null(self.attempt(layout.size(), move |access| access.alloc_layout(layout, false)))
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        or_null(self.attempt(move |access| access.alloc_layout(layout, true)))
+        or_null(self.attempt(layout.size(), move |access| access.alloc_layout(layout, true)))
     }
 
     #[inline]
@@ -254,7 +257,7 @@ unsafe impl<F: Frontend> GlobalAlloc for SharedHeap<F> {
     #[inline]
     unsafe fn realloc(&self, object: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         // SAFETY: the caller passes a live object of this layout, and a failure leaves it so.
-        or_null(self.attempt(move |access| unsafe {
+        or_null(self.attempt(size, move |access| unsafe {
             let object = NonNull::new_unchecked(object);
             access.realloc(object, Some(layout.size()), size, layout.align())
         }))

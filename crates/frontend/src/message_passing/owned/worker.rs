@@ -11,7 +11,7 @@ use crate::message_passing::{MessagePassing, Policy};
 use core::ptr::NonNull;
 use rangeforge_pagemap::{Entry, Pagemap};
 use rangeforge_pal::Platform;
-use rangeforge_ranges::{Chain, Occasion, Parent, Request, Span};
+use rangeforge_ranges::{Chain, Occasion, Parent, Span};
 
 pub(super) struct Worker<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> {
     pub heap: &'a MessagePassing<C, S, M, P>,
@@ -55,7 +55,7 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'a, C, S, M, P> {
     #[cold]
     #[inline(never)]
     fn alloc_after_trim(&mut self, size: usize, align: usize, zeroed: bool) -> Option<NonNull<u8>> {
-        if size > Request::MAX || align > Request::MAX {
+        if !self.heap.backend.may_trim_help(size.max(align)) {
             return None;
         }
         self.tidy_all(Occasion::Trim);

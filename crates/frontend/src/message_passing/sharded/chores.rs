@@ -7,8 +7,9 @@
 use super::Engine;
 use super::bins::Bins;
 use super::cache::{BATCH, Slot};
+use super::local::Local;
 use super::shard::{Shard, Supply};
-use super::watch::{MOST_FREES, TINY_HEAP};
+use super::watch::{MOST_FREES, TINY_HEAP, is_tick_due};
 use super::worker::Worker;
 use crate::message_passing::{Checks, Opaque, Policy};
 use core::ptr::{self, NonNull};
@@ -25,8 +26,6 @@ const GROWTH_PER_VISIT: usize = 128 * KIB;
 const THREADS_PER_VISIT: usize = 32;
 const OBJECTS_PER_VISIT: usize = 2 * BATCH;
 const SHARDS_PER_TICK: usize = 4;
-/// A request for this many times the heap's whole address space was not refused for want of a trim.
-const HOPELESS_FACTOR: usize = 1024;
 
 pub(in crate::message_passing) struct Janitor<C> {
     /// An empty state of the chain. It makes shards, and reaches the ranges that all threads share
@@ -35,9 +34,10 @@ pub(in crate::message_passing) struct Janitor<C> {
     /// The thread and the shard that were visited last.
     local: *const Opaque,
     shard: usize,
+    last_tick_ms: u64,
 }
 
-// SAFETY: states live as long as the heap, and the janitor uses only their batches.
+// SAFETY: states live as long as the heap, and the janitor uses only their batches and tenancies.
 unsafe impl<C: Send> Send for Janitor<C> {}
 
 impl<C: Chain> Janitor<C> {
@@ -45,7 +45,7 @@ impl<C: Chain> Janitor<C> {
     const MAY_TIDY: bool = !C::PROPERTIES.has(Traits::NEEDS_LOCK);
 
     pub const fn new() -> Self {
-        Self { chain: C::NEW, local: ptr::null(), shard: 0 }
+        Self { chain: C::NEW, local: ptr::null(), shard: 0, last_tick_ms: 0 }
     }
 
     pub fn chain<'a, M: Pagemap, P: Platform>(
@@ -74,36 +74,33 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'a, C, S, M, P> {
         self.state().taken.load(Relaxed) < TINY_HEAP
     }
 
-    /// The address space that the chain's sources have handed out.
-    #[inline(never)]
-    fn reserved(self) -> usize {
-        let mut bytes = 0;
-        self.0.backend.describe(|range| {
-            bytes += if range.added.contains(Traits::SOURCE) { range.bytes } else { 0 }
-        });
-        bytes
-    }
-
     fn take_batch_of(self, local: &Opaque) -> usize {
         // SAFETY: the pool holds this engine's states, and a batch small objects that have been freed.
         unsafe { self.cache(local).batch.take_for_owner(|objects| self.give_back(objects)) }
     }
 
-    /// Empties the batches of the next few threads, which may be asleep.
+    /// Empties the batches of the next few threads, which may be asleep, and says whether it had to stop
+    /// early. If it is told the time, it also ends the tenancies that have run out.
     #[inline(never)]
-    fn visit_threads(self, janitor: &mut Janitor<C>) {
+    fn visit_threads(self, janitor: &mut Janitor<C>, now_ms: Option<u64>) -> bool {
         let (locals, mut objects) = (&self.0.pool, 0);
         for _ in 0..THREADS_PER_VISIT {
             // SAFETY: the last one visited is a state of this pool, if there is one.
             let Some(local) = (unsafe { locals.after(janitor.local) }) else {
-                return janitor.local = ptr::null();
+                janitor.local = ptr::null();
+                break;
             };
             janitor.local = local;
+            if let Some(now_ms) = now_ms {
+                // SAFETY: the pool holds this engine's states.
+                unsafe { local.local::<Local<C>>() }.tenancy.end_if_lapsed(now_ms);
+            }
             objects += self.take_batch_of(local);
             if objects >= OBJECTS_PER_VISIT {
-                return;
+                return true;
             }
         }
+        false
     }
 
     fn next_shard(self, janitor: &mut Janitor<C>) -> Option<&'a Shard<C>> {
@@ -136,7 +133,8 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'a, C, S, M, P> {
     fn tick(self, janitor: &mut Janitor<C>, now_ms: u64) {
         let backend = &self.0.backend;
         backend.take_unfinished_work();
-        self.visit_threads(janitor);
+        janitor.last_tick_ms = now_ms;
+        let has_more_batches = self.visit_threads(janitor, Some(now_ms));
         janitor.tidy(backend, Occasion::Tick { now_ms });
         for _ in self.state().shards.all().take(SHARDS_PER_TICK) {
             // Work is left unfinished once it has used up a tick's time.
@@ -146,6 +144,9 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'a, C, S, M, P> {
                 self.tidy_shard(shard, Occasion::Tick { now_ms });
                 self.sweep_by_age(shard, now_ms);
             }
+        }
+        if has_more_batches {
+            backend.note_unfinished_work();
         }
     }
 
@@ -192,7 +193,7 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
         self.close_idle(false);
         self.empty_batch();
         heap.state().janitor.try_with(|janitor| {
-            heap.visit_threads(janitor);
+            heap.visit_threads(janitor, None);
             if let Some(shard) = heap.next_shard(janitor) {
                 if shard.bins.with(Bins::retire_empty) {
                     heap.release_retired(shard);
@@ -217,6 +218,12 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
         let (now_ms, backend) = (self.heap.platform().now_ms(), &self.heap.0.backend);
         if self.own.watch.is_tick_due(now_ms, backend.has_unfinished_work()) {
             self.tick(now_ms);
+            self.heap.state().janitor.try_with(|janitor| {
+                // However many threads tick, the heap's turn comes only as often as one thread's.
+                if is_tick_due(janitor.last_tick_ms, now_ms, backend.has_unfinished_work()) {
+                    self.heap.tick(janitor, now_ms);
+                }
+            });
         }
         self.cache.countdown.set(self.own.watch.look(now_ms, backend.has_unfinished_work()));
         if !self.heap.state().deferred.is_empty() {
@@ -230,7 +237,7 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
             self.close_idle(true);
         }
         self.empty_batch();
-        self.heap.state().janitor.try_with(|janitor| self.heap.tick(janitor, now_ms));
+        self.tenancy.renew(self.shard(), now_ms);
     }
 
     #[cold]
@@ -256,7 +263,9 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
     pub fn tidy(&mut self, occasion: Occasion) {
         self.free_deferred();
         if let Occasion::Tick { now_ms } = occasion {
-            return self.tick(now_ms);
+            self.tick(now_ms);
+            self.heap.state().janitor.try_with(|janitor| self.heap.tick(janitor, now_ms));
+            return;
         }
         self.close_all();
         self.heap.tidy_heap(occasion);
@@ -270,7 +279,7 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
     #[cold]
     #[inline(never)]
     pub fn make_room(&mut self, size: usize) -> bool {
-        let is_worthwhile = size / HOPELESS_FACTOR <= self.heap.reserved().max(TINY_HEAP);
+        let is_worthwhile = self.heap.0.backend.may_trim_help(size);
         if is_worthwhile {
             self.free_deferred();
             self.close_all();

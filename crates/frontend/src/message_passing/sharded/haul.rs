@@ -71,7 +71,18 @@ impl Haul {
         }
     }
 
-    /// Links the objects in that order, and returns the first.
+    /// Takes out the first object, which can then be used without being touched.
+    #[inline(always)]
+    pub fn pop(&mut self, size: usize) -> Option<NonNull<u8>> {
+        // SAFETY: the first `length` words have been written.
+        let word = unsafe { self.words.get_mut(..self.length)?.first_mut()?.assume_init_mut() };
+        let index = core::num::NonZero::new(word.bits)?.trailing_zeros() as usize;
+        word.bits &= word.bits - 1;
+        // SAFETY: each bit stands for an object of the slab that `first` lies in.
+        Some(unsafe { word.first.add(index * size) })
+    }
+
+    /// Links the objects that are left, in the order of their taking, and returns the first.
     ///
     /// # Safety
     ///

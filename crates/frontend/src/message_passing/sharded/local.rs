@@ -3,15 +3,17 @@
 use super::cache::Cache;
 use super::lists::Lists;
 use super::shard::Shard;
+use super::tenancy::Tenancy;
 use super::watch::Watch;
 use crate::message_passing::checks::Random;
 use core::cell::UnsafeCell;
 use core::ptr;
 
-/// Other threads use nothing of it but the batch.
+/// Other threads use nothing of it but the batch and the tenancy.
 #[repr(C)]
 pub struct Local<C> {
     pub(super) cache: Cache,
+    pub(super) tenancy: Tenancy<C>,
     pub(super) private: UnsafeCell<Private<C>>,
 }
 
@@ -19,8 +21,6 @@ pub struct Local<C> {
 pub(super) struct Private<C> {
     /// Where the thread gets its objects and spans.
     pub shard: *const Shard<C>,
-    /// Whether that shard counts it among its tenants.
-    pub is_tenant: bool,
     pub lists: Lists,
     /// How many more objects the thread has lately given back than taken.
     pub net_frees: usize,
@@ -43,14 +43,17 @@ impl<C> Local<C> {
                 const {
                     let private = Private {
                         shard: ptr::null(),
-                        is_tenant: false,
                         lists: Lists::CLOSED,
                         net_frees: 0,
                         growth: 0,
                         watch: Watch::new(0),
                         random: Random::UNUSED,
                     };
-                    Self { cache: Cache::new(), private: UnsafeCell::new(private) }
+                    Self {
+                        cache: Cache::new(),
+                        tenancy: Tenancy::new(),
+                        private: UnsafeCell::new(private),
+                    }
                 },
             );
             (*memory).private.get_mut()

@@ -25,6 +25,7 @@ mod shards;
 mod shuffle;
 mod slab;
 mod sweep;
+mod tenancy;
 mod watch;
 mod worker;
 mod zeroed;

@@ -75,16 +75,20 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
         let mut haul = Haul::new(wanted.min(MOST_AT_ONCE));
         self.gather(class, &mut haul, source).then_some(())?;
         let size = self.heap.size_of(class);
+        let list = &self.cache.lists[class.index()];
         // SAFETY: the haul's objects are free, and this thread's.
-        let list = unsafe {
-            if S::Checks::ENABLED { self.link_shuffled(&haul, size) } else { haul.link(size) }
+        let object = unsafe {
+            if S::Checks::ENABLED {
+                list.set(self.link_shuffled(&haul, size));
+                self.open_for_waiting(class, self.waiting(class), capacity);
+                self.cache.pop(&self.heap.0.checks, class)?
+            } else {
+                let first = haul.pop(size)?;
+                list.set(haul.link(size));
+                self.open(class, capacity, capacity + 1 - haul.count());
+                first
+            }
         };
-        self.cache.lists[class.index()].set(list);
-        let object = self.cache.pop(&self.heap.0.checks, class)?;
-        match S::Checks::ENABLED {
-            true => self.open_for_waiting(class, self.waiting(class), capacity),
-            false => self.open(class, capacity, capacity + 1 - haul.count()),
-        }
         self.own.net_frees = self.own.net_frees.saturating_sub(haul.count());
         Some(object)
     }

@@ -24,7 +24,7 @@ pub(super) struct Shard<C> {
     pub bins: Lock<Bins>,
     /// Its place in the heap's list of shards.
     pub number: usize,
-    /// How many threads allocate from it.
+    /// How many threads allocate from it and are awake.
     pub tenants: AtomicUsize,
     /// It is changed only under the supply's lock.
     pub large: large::Count,

@@ -21,7 +21,7 @@ use rangeforge_ranges::{Chain, Hints, KIB, Occasion, Parent, Request};
 const MAX_SHARDS: usize = usize::BITS as usize;
 /// A class has a surplus when this much of it is free, and this share. Less is what its own tenants
 /// need from one moment to the next, and lending it would make threads share cache lines for nothing.
-const SURPLUS_BYTES: usize = 128 * KIB;
+const SURPLUS_BYTES: usize = 64 * KIB;
 const SURPLUS_SHARE: usize = 8;
 
 pub(super) struct Shards<C> {
@@ -155,25 +155,22 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'a, C, S, M, P> {
             .or_else(|| state.janitor.try_with(|janitor| heap.add_shard(janitor, false))?)
             .or(emptiest.filter(|shard| shard.tenants.load(Relaxed) + 1 < crowd));
         if let Some(new) = new {
-            new.tenants.fetch_add(1, Relaxed);
-            old.tenants.fetch_sub(1, Relaxed);
+            self.tenancy.move_to(Some(new));
             self.own.shard = new;
         }
     }
 
     /// Starts a thread's use of its state, which a thread that died may not have ended.
     pub fn move_in(&mut self) {
-        if !core::mem::replace(&mut self.own.is_tenant, true) {
-            self.shard().tenants.fetch_add(1, Relaxed);
-        }
+        self.tenancy.renew(self.shard(), self.heap.platform().now_ms());
     }
 
     /// Leaves the state holding nothing, and the shard little if no other thread uses it.
     pub fn move_out(&mut self) {
         self.close_all();
         self.own.lists.allowance.forfeit(&self.heap.state().reserve);
-        self.own.is_tenant = false;
-        if self.shard().tenants.fetch_sub(1, Relaxed) == 1 {
+        self.tenancy.move_to(None);
+        if self.shard().tenants.load(Relaxed) == 0 {
             self.heap.tidy_shard(self.shard(), Occasion::ThreadExit);
         }
     }

@@ -17,6 +17,12 @@ pub(super) const TINY_HEAP: usize = MIB;
 /// A class is idle after so many ticks. Time alone would not do: the thread may not have been running.
 const IDLE_TICKS: u8 = 8;
 
+/// If a tick has left work undone, the next comes as soon as the clock moves. That still leaves the
+/// program most of its time.
+pub(super) fn is_tick_due(last_tick_ms: u64, now_ms: u64, is_behind: bool) -> bool {
+    now_ms.saturating_sub(last_tick_ms) >= if is_behind { 1 } else { TICK_MS }
+}
+
 pub(super) struct Watch {
     /// The length of the present interval.
     frees: i32,
@@ -30,10 +36,8 @@ impl Watch {
         Self { frees: 0, last_look_ms: now_ms, last_tick_ms: now_ms, ticks: 0 }
     }
 
-    /// If a tick has left work undone, the next comes as soon as the clock moves. That still leaves the
-    /// program most of its time.
     pub fn is_tick_due(&self, now_ms: u64, is_behind: bool) -> bool {
-        now_ms.saturating_sub(self.last_tick_ms) >= if is_behind { 1 } else { TICK_MS }
+        is_tick_due(self.last_tick_ms, now_ms, is_behind)
     }
 
     /// Notes a look, and returns the frees until the next.

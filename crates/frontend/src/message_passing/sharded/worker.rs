@@ -4,6 +4,7 @@ use super::Engine;
 use super::cache::Cache;
 use super::local::{Local, Private};
 use super::shard::Shard;
+use super::tenancy::Tenancy;
 use crate::message_passing::{Checks, MessagePassing, Policy};
 use core::ptr::NonNull;
 use rangeforge_pagemap::{Entry, Pagemap};
@@ -17,6 +18,7 @@ const LONG_RUN: usize = 512;
 pub(super) struct Worker<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> {
     pub heap: Engine<'a, C, S, M, P>,
     pub cache: &'a Cache,
+    pub tenancy: &'a Tenancy<C>,
     pub own: &'a mut Private<C>,
 }
 
@@ -27,7 +29,8 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'a, C, S, M, P> {
     #[inline(always)]
     pub unsafe fn new(heap: Engine<'a, C, S, M, P>, local: &'a Local<C>) -> Self {
         // SAFETY: nobody else has the private part.
-        Self { heap, cache: &local.cache, own: unsafe { &mut *local.private.get() } }
+        let own = unsafe { &mut *local.private.get() };
+        Self { heap, cache: &local.cache, tenancy: &local.tenancy, own }
     }
 
     #[inline(always)]
