@@ -45,7 +45,7 @@ CHECK(live_set, tables_stay_sparse_after_a_dense_phase) {
 
 CHECK(live_set, fiber_stacks_stay_sparse_after_a_dense_phase) {
     size_t needed = run_dense_phase();
-    for (size_t size = 1280 * KIB; size > 100 * KIB; size /= 2) {
+    for (size_t size = 1280 * KIB; size >= 40 * KIB; size /= 2) {
         for (size_t total = 0; total < 120 * MIB; total += size) {
             char *stack = malloc(size);
             EXPECT(stack, "no stack of %zu KiB", size / KIB);

@@ -11,6 +11,7 @@ test_heaps! {
     a_trim_returns_the_pages_between_survivors,
     decay_returns_the_pages_between_survivors,
     a_quiet_program_gives_memory_back,
+    a_heap_that_grew_by_realloc_alone_decays,
 }
 // The custom chain maps nothing directly.
 test_heaps!(Rig: a_huge_block_stays_warm_and_then_decays on
@@ -59,6 +60,16 @@ fn a_quiet_program_gives_memory_back(rig: &Rig) {
         rig.run_quietly(DECAY_MS);
         rig.assert_resident_within(QUARANTINE + MIB);
     }
+}
+
+fn a_heap_that_grew_by_realloc_alone_decays(rig: &Rig) {
+    // With all else in place already, nothing comes to lie behind the buffer, and it never moves.
+    rig.run_quietly(100);
+    let mut buffer = rig.filled(MAIN, 150 * KIB);
+    (1..=20).for_each(|step| buffer.resize(step * MIB));
+    buffer.free_on(MAIN);
+    rig.run_quietly(DECAY_MS);
+    rig.assert_resident_within(2 * MIB);
 }
 
 fn a_huge_block_stays_warm_and_then_decays(rig: &Rig) {

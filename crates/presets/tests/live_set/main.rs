@@ -40,5 +40,7 @@ macro_rules! test_heaps {
 mod decay;
 mod parked;
 mod pauses;
+mod real_threads;
 mod rig;
+mod shared;
 mod sparse;

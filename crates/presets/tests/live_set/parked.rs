@@ -8,9 +8,11 @@ test_heaps! {
     Rig:
     caches_stay_within_their_budgets,
     a_trim_leaves_little_more_than_the_caches,
+    a_scattered_cache_pins_only_the_pages_it_lies_on,
     workers_in_turn_reuse_what_main_has_freed,
     freeing_in_hash_order_strands_nothing,
     a_trim_finishes_parked_threads_frees,
+    decay_finishes_parked_threads_frees,
     growth_finishes_parked_threads_frees,
     exited_threads_keep_nothing,
     a_report_leaves_out_what_others_have_freed,
@@ -51,6 +53,33 @@ fn a_trim_leaves_little_more_than_the_caches(rig: &Rig) {
     rig.assert_resident_within(all_caches() + RECORDS);
 }
 
+/// Each worker replaces random entries of a large table, so no two objects in its cache are neighbours.
+fn a_scattered_cache_pins_only_the_pages_it_lies_on(rig: &Rig) {
+    const SIZES: [usize; 8] = [16, 32, 48, 64, 96, 128, 192, 256];
+    let mut rng = Rng::with_seed(1);
+    let mut table = rig.build(MAIN, 112 * MIB, &SIZES);
+    for worker in WORKERS {
+        for _ in 0..40 {
+            for _ in 0..400 {
+                table.swap_remove(rng.usize(..table.len())).free_on(worker);
+            }
+            table.extend((0..400).map(|_| rig.filled(worker, SIZES[rng.usize(..SIZES.len())])));
+        }
+        for _ in 0..400 {
+            table.swap_remove(rng.usize(..table.len())).free_on(worker);
+        }
+    }
+    free_all(MAIN, table);
+    rig.trim();
+    let report = rig.report();
+    assert!(report.in_use() <= all_caches(), "{report}");
+    // An object may reach into a second page, with a chance in proportion to its size.
+    let pinned: usize = report.classes().map(|class| class.objects * PAGE + class.in_use).sum();
+    let slabs: usize = report.classes().map(|class| class.held).sum();
+    assert!(slabs > pinned + RECORDS, "the caches are too dense to show anything");
+    rig.assert_resident_within(pinned + RECORDS);
+}
+
 fn workers_in_turn_reuse_what_main_has_freed(rig: &Rig) {
     const RESULT: usize = 20 * MIB;
     for worker in WORKERS {
@@ -87,6 +116,13 @@ fn a_trim_finishes_parked_threads_frees(rig: &Rig) {
     park_with_unfinished_frees(rig);
     rig.trim();
     rig.assert_resident_within(RECORDS);
+}
+
+fn decay_finishes_parked_threads_frees(rig: &Rig) {
+    let freed = park_with_unfinished_frees(rig);
+    // The ticks that empty the batches come too late for the period that the first of them begins.
+    rig.run_quietly(DECAY_MS + 1000);
+    rig.assert_resident_within(freed / 8);
 }
 
 fn growth_finishes_parked_threads_frees(rig: &Rig) {

@@ -80,6 +80,19 @@ impl Object<'_> {
         self.bytes().iter().all(|byte| *byte == FILL)
     }
 
+    /// Has the main thread reallocate the object, and fills it.
+    pub fn resize(&mut self, size: usize) {
+        assert_ne!(size, 0);
+        let (layout, mut start) =
+            (Layout::from_size_align(size, self.layout.align()).unwrap(), None);
+        // SAFETY: the object is live with its layout, and the new one is valid.
+        self.rig.heap.on(MAIN, &mut |heap| unsafe {
+            start = NonNull::new(heap.realloc(self.start.as_ptr(), self.layout, size));
+        });
+        *self = self.rig.adopt(start, layout);
+        self.bytes().fill(FILL);
+    }
+
     pub fn free_on(self, thread: usize) {
         // SAFETY: the object is live with this layout, and this value was the only way to it.
         self.rig.heap.on(thread, &mut |heap| unsafe {
@@ -103,7 +116,7 @@ impl Rig {
         Self { heap: Box::new(MockHeap::<F::On<Mock>>::new()), extent: Cell::new(None) }
     }
 
-    fn take(&self, thread: usize, layout: Layout, is_zeroed: bool) -> Object<'_> {
+    fn ask(&self, thread: usize, layout: Layout, is_zeroed: bool) -> Option<NonNull<u8>> {
         assert_ne!(layout.size(), 0);
         let mut start = None;
         self.heap.on(thread, &mut |heap| {
@@ -112,10 +125,22 @@ impl Rig {
                 if is_zeroed { heap.alloc_zeroed(layout) } else { heap.alloc(layout) }
             });
         });
+        start
+    }
+
+    fn take(&self, thread: usize, layout: Layout, is_zeroed: bool) -> Object<'_> {
+        self.adopt(self.ask(thread, layout, is_zeroed), layout)
+    }
+
+    fn adopt(&self, start: Option<NonNull<u8>>, layout: Layout) -> Object<'_> {
         let start = start.unwrap_or_else(|| panic!("no memory for {layout:?}"));
         let (lowest, end) = self.extent.get().unwrap_or((start, 0));
         self.extent.set(Some((lowest.min(start), end.max(start.addr().get() + layout.size()))));
         Object { rig: self, start, layout }
+    }
+
+    pub fn refuses(&self, size: usize) -> bool {
+        self.ask(MAIN, Layout::from_size_align(size, 8).unwrap(), false).is_none()
     }
 
     pub fn unwritten(&self, thread: usize, size: usize, align: usize) -> Object<'_> {
