@@ -6,6 +6,9 @@ use anyhow::{Context, Result};
 
 use crate::{cargo, presets::Selection};
 
+/// A frugal preset's resident memory must settle at no more than this many times the live set.
+const FRUGAL_RATIO: &str = "1.5";
+
 #[derive(clap::Args)]
 pub struct Options {
     /// How long to run each preset; fractions are allowed
@@ -30,6 +33,7 @@ pub fn run(options: &Options) -> Result<ExitCode> {
         eprintln!("Soaking {preset} for {} min", options.minutes);
         let mut soak = Command::new(soak);
         soak.arg((options.minutes * 60.0).to_string()).stderr(Stdio::inherit());
+        soak.args(preset.is_frugal.then_some(FRUGAL_RATIO));
         let output = soak.output().context("cannot start the soak")?;
         let summary = String::from_utf8_lossy(&output.stdout);
         if output.status.success() {
