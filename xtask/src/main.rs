@@ -7,6 +7,7 @@ mod preload;
 mod presets;
 mod soak;
 mod test_all;
+mod tsan;
 
 use std::{env, process::ExitCode};
 
@@ -33,6 +34,8 @@ enum Task {
     TestAllPresets(test_all::Options),
     /// Runs each preset for a long time, and checks that its memory use levels off
     Soak(soak::Options),
+    /// Runs the threaded tests under ThreadSanitizer
+    Tsan(tsan::Options),
     /// Packages the library crates, and runs a crate outside the checkout on them
     Package(package::Options),
     /// Times Rust workloads on each preset and its peers
@@ -66,6 +69,7 @@ fn run() -> Result<ExitCode> {
         }
         Task::TestAllPresets(options) => return test_all::run(&options),
         Task::Soak(options) => return soak::run(&options),
+        Task::Tsan(options) => return tsan::run(&options),
         Task::Package(options) => package::run(&options)?,
         Task::Bench => {
             return cargo::hand_over("--release -p rangeforge-bench --bin bench", arguments);
