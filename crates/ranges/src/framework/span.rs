@@ -10,7 +10,7 @@ bitflags::bitflags! {
     pub struct Hints: u32 {
         /// The span will hold the allocator's own records, and no objects.
         const METADATA = 1;
-        /// A new reservation should get no huge pages until they are asked for.
+        /// The span, or a new reservation for it, should get no huge pages until they are asked for.
         const SMALL_PAGES = 1 << 1;
         /// The span will be split, so a source that cannot grow should give all that it has.
         const REFILL = 1 << 2;

@@ -4,18 +4,15 @@
 //! it. And to make way: when the heap must take new memory although some is warm, as much of the warm
 //! memory goes, so that the peak stays near what is in use.
 //!
-//! A program that works in phases needs its warm memory again soon, so it may keep what its peak called
-//! for. A *steady* heap, whose use has stayed above half of its peak for a whole period, has no such
-//! phases. Its warm memory is mostly gaps between live spans, and it keeps only a small share.
+//! That suits a program that works in phases. One that does not is held to less by [`Steady`].
 
-use super::{HUGE, SLICE};
+use super::steady::Steady;
+use super::{CALLS_PER_SLICE, HUGE, SLICE};
 use crate::framework::Wish;
 use crate::{KIB, MIB};
 
 /// Spreads a large purge over time, and still returns a gibibyte a second.
 const PURGE_PER_MS: usize = MIB;
-/// Purging a short run takes a few microseconds, so this many stay well below a millisecond.
-const CALLS_PER_SLICE: usize = 64;
 /// Warm memory up to this share of what is in use is never in the way.
 const SPARE_SHARE: usize = 64;
 /// Refaulting a shorter run costs little more than the call that purged it.
@@ -23,21 +20,10 @@ const WORTH_A_CALL: usize = 32 * KIB;
 /// Only runs of this share of the heap make way, and at most a huge page is asked of them.
 const RUN_SHARE: usize = 8;
 /// When more than this share is warm at a new peak, short runs go too, though that splits huge pages.
-const WASTE_SHARE: usize = 32;
+const WASTE_SHARE: usize = 64;
 /// So much of a period's greatest demand stays though unneeded: it is mostly gaps between live spans,
 /// and the same demand would leave as many again.
 const GAP_SHARE: usize = 16;
-/// A steady heap keeps this share of what is in use warm. It keeps at least one and a half of its
-/// largest spans, for a buffer is often replaced before it is freed, and an amount too small to matter.
-const STEADY_SHARE: usize = 16;
-const STEADY_LEAST: usize = 6 * MIB;
-/// It purges no faster than this, for what it purges may be wanted again. Faulting that much back in
-/// takes about a tenth of one core.
-const STEADY_PER_MS: usize = 256 * KIB;
-/// A large steady heap has many gaps, so it spares its huge pages by purging none below this share.
-const STEADY_RUN_SHARE: usize = 16384;
-/// Single pages are too many: they would use up every purge's calls.
-const LEAST_GAP: usize = 8 * KIB;
 
 pub(crate) struct Demand {
     /// The bytes handed out.
@@ -51,13 +37,7 @@ pub(crate) struct Demand {
     /// The bytes still to purge for earlier periods, and how many of them the pace allows by now.
     due: usize,
     allowed: usize,
-    /// The least that `out` has been at an allocation in this period.
-    trough: usize,
-    is_steady: bool,
-    /// The largest span that no warm run fitted. It halves with each period.
-    largest: usize,
-    /// How many bytes its pace lets it purge by now.
-    steady_credit: usize,
+    pub steady: Steady,
     period_start_ms: u64,
     last_tick_ms: u64,
 }
@@ -70,10 +50,7 @@ impl Demand {
         unneeded: 0,
         due: 0,
         allowed: 0,
-        trough: 0,
-        is_steady: false,
-        largest: 0,
-        steady_credit: 0,
+        steady: Steady::NEW,
         period_start_ms: 0,
         last_tick_ms: 0,
     };
@@ -82,7 +59,7 @@ impl Demand {
     #[inline(always)]
     pub fn note(&mut self, warm: usize) {
         self.peak = self.peak.max(self.out);
-        self.trough = self.trough.min(self.out);
+        self.steady.note(self.out);
         self.due = self.due.min(warm);
         self.unneeded = self.unneeded.min(warm);
     }
@@ -90,7 +67,7 @@ impl Demand {
     /// What should go because `cold` bytes had to be added. Demand that merely recurs earns slack with
     /// each purge, so a cyclic program settles.
     pub fn make_way(&mut self, warm: usize, longest_run: usize, cold: usize) -> Wish {
-        if let Some(wish) = self.close_gaps(warm, longest_run, cold) {
+        if let Some(wish) = self.steady.make_way(self.out, warm, longest_run, cold) {
             return wish;
         }
         let recurs = self.out <= self.peak;
@@ -104,24 +81,6 @@ impl Demand {
         }
         self.slack += if recurs { bytes } else { 0 };
         Wish { shortest, ..Wish::of(bytes) }
-    }
-
-    /// What a steady heap gives up when it has to add `cold` bytes. The shortest runs go first: they fit the fewest
-    /// requests, and would pile up if the longest were cut.
-    fn close_gaps(&mut self, warm: usize, longest_run: usize, cold: usize) -> Option<Wish> {
-        self.largest = self.largest.max(cold);
-        let kept = (self.out / STEADY_SHARE).max(self.largest + self.largest / 2).max(STEADY_LEAST);
-        let bytes = warm.saturating_sub(kept).min(self.steady_credit).min(SLICE);
-        let shortest = (self.out / STEADY_RUN_SHARE).clamp(LEAST_GAP, HUGE / 2);
-        let wish = Wish { bytes, shortest, calls: CALLS_PER_SLICE, shortest_first: true };
-        (self.is_steady && bytes.min(longest_run) >= shortest).then_some(wish)
-    }
-
-    /// Notes that a piece of a wish has been cut.
-    pub fn note_cut(&mut self, wish: &Wish, bytes: usize) {
-        if wish.shortest_first {
-            self.steady_credit = self.steady_credit.saturating_sub(bytes);
-        }
     }
 
     /// What should go because an object has been mapped by itself. Short runs stay, so that the purge
@@ -139,18 +98,17 @@ impl Demand {
         if is_over {
             let busiest = self.out + warm - self.unneeded;
             self.due = self.unneeded.saturating_sub((busiest / GAP_SHARE) & !(chunk - 1));
-            self.is_steady = self.trough >= busiest / 2;
+            self.steady.end_period(self.out, busiest);
         }
-        let earned = |pace| usize::try_from(elapsed).unwrap_or(usize::MAX).saturating_mul(pace);
-        self.allowed = self.allowed.saturating_add(earned(PURGE_PER_MS)).min(self.due);
-        self.steady_credit =
-            self.steady_credit.saturating_add(earned(STEADY_PER_MS)).min(4 * SLICE);
+        let elapsed = usize::try_from(elapsed).unwrap_or(usize::MAX);
+        self.allowed =
+            self.allowed.saturating_add(elapsed.saturating_mul(PURGE_PER_MS)).min(self.due);
+        self.steady.earn(elapsed);
         is_over
     }
 
     pub fn begin_period(&mut self, warm: usize) {
         (self.period_start_ms, self.unneeded) = (self.last_tick_ms, warm);
-        (self.trough, self.largest) = (self.out, self.largest / 2);
     }
 
     /// What this tick should purge. Given the length of the longest run, it is only one slice.

@@ -3,6 +3,7 @@
 pub(crate) mod demand;
 pub(crate) mod evidence;
 pub(crate) mod pace;
+pub(crate) mod steady;
 
 use crate::{KIB, MIB};
 use rangeforge_pal::{Features, Platform};
@@ -12,6 +13,9 @@ pub(crate) const HUGE: usize = 2 * MIB;
 
 /// The most that one call purges for others. In small pages that takes up to half a millisecond.
 pub(crate) const SLICE: usize = 2 * HUGE;
+
+/// Purging a short run takes a few microseconds, so this many stay well below a millisecond.
+const CALLS_PER_SLICE: usize = 64;
 
 pub(crate) fn has_huge_pages<P: Platform>(platform: &P) -> bool {
     P::FEATURES.contains(Features::HUGE_PAGES) && platform.page_size() == 4 * KIB

@@ -3,6 +3,7 @@
 
 use crate::framework::{Purge, Wish, entry};
 use crate::policies::demand::Demand;
+use crate::policies::steady::Steady;
 use crate::policies::{HUGE, SLICE};
 use crate::structures::free_runs::FreeRuns;
 use crate::{Contract, Hints, Occasion, Parent, Range, Request, Rounding, Span, Traits};
@@ -10,7 +11,7 @@ use crate::{Contract, Hints, Occasion, Parent, Range, Request, Rounding, Span, T
 /// Keeps freed spans warm and serves from them first, which saves page faults.
 ///
 /// Whatever was not needed for a whole period of `MILLISECONDS` is purged and given back, but for a
-/// sixteenth of what was. Time passes only while some thread uses the heap; a trim returns everything
+/// sixteenth of what was. A heap whose use is steady keeps about a tenth of that use warm. Time passes only while some thread uses the heap; a trim returns everything
 /// at once. Before a `GlobalLock` it purges with the lock open, and a few mebibytes to a tick.
 ///
 /// ```
@@ -39,6 +40,20 @@ const ANY: usize = 0;
 const DENSE: usize = 1;
 
 impl<const MILLISECONDS: u64> Decay<MILLISECONDS> {
+    /// Has the parent serve a request from what was purged, unless a warm run suits it.
+    #[inline(never)]
+    fn fill_gap(&mut self, parent: &mut impl Parent, request: Request) -> Option<Span> {
+        let best = self.warm.shortest_from(parent, request.size);
+        if best.is_some_and(|run| Steady::suits(run.size, request.size)) {
+            return None;
+        }
+        let (span, rest) = parent.alloc(request.with(Hints::SMALL_PAGES))?.split_at(request.size);
+        if rest.size > 0 {
+            self.warm.insert(parent, rest);
+        }
+        Some(span)
+    }
+
     /// Serves a request that no warm run fits.
     #[inline(never)]
     fn alloc_cold(
@@ -204,6 +219,10 @@ impl<const MILLISECONDS: u64> Decay<MILLISECONDS> {
             false => self.warm.longest(parent).filter(|run| run.size >= wish.shortest)?,
         };
         let whole = run.whole_pages(grain);
+        if wish.shortest_first && wish.bytes > 0 {
+            // The rest of a gap would be too short for any use.
+            wish.bytes = wish.bytes.max(run.size);
+        }
         // A piece that is cut short starts on a huge page, so that it splits none needlessly.
         let most = if most < whole.size { most - whole.end().wrapping_neg() % HUGE } else { most };
         let cold = whole.split_at(whole.size.saturating_sub(wish.bytes.min(most) & !(grain - 1))).1;
@@ -214,7 +233,9 @@ impl<const MILLISECONDS: u64> Decay<MILLISECONDS> {
         self.warm.add(parent, run.split_at(cold.address() - run.address()).0);
         self.warm.add(parent, run.split_at(cold.end() - run.address()).1);
         (wish.bytes, wish.calls) = (wish.bytes - cold.size, wish.calls - 1);
-        self.demand.note_cut(wish, cold.size);
+        if wish.shortest_first {
+            self.demand.steady.note_purge(cold.size);
+        }
         self.demand.note(self.warm.bytes());
         Some(cold)
     }
@@ -246,9 +267,15 @@ unsafe impl<const MILLISECONDS: u64> Range for Decay<MILLISECONDS> {
     #[inline]
     fn alloc(&mut self, _: &(), parent: &mut impl Parent, request: Request) -> Option<Span> {
         let size = parent.whole_chunks(request.size);
+        let request = request.resized(size, request.align);
+        if self.demand.steady.fills_gap(size)
+            && let Some(span) = self.fill_gap(parent, request)
+        {
+            self.note_growth(parent, size, false);
+            return Some(span);
+        }
         let warm = self.warm.take(parent, size, request.align);
-        let span =
-            warm.or_else(|| self.alloc_cold(parent, request.resized(size, request.align), size))?;
+        let span = warm.or_else(|| self.alloc_cold(parent, request, size))?;
         self.note_growth(parent, size, warm.is_some());
         Some(span)
     }

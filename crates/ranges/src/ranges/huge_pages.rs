@@ -113,8 +113,10 @@ unsafe impl<const FROM: usize> Range for HugePages<FROM> {
     const NEW_SHARED: () = ();
 
     fn alloc(&mut self, _: &(), parent: &mut impl Parent, request: Request) -> Option<Span> {
+        let may_be_huge = !request.hints.contains(Hints::SMALL_PAGES);
         let request = request.with(Hints::SMALL_PAGES);
-        let huge = self.huge_request(parent, request).and_then(|request| parent.alloc(request));
+        let huge = may_be_huge.then(|| self.huge_request(parent, request)).flatten();
+        let huge = huge.and_then(|request| parent.alloc(request));
         let span = huge.or_else(|| parent.alloc(request))?;
         if huge.is_some() {
             self.advise(parent.platform(), span);
