@@ -14,6 +14,7 @@ const MOST_PARTS: usize = 32;
 const LEAST_PART: usize = 256 * KIB;
 /// From this size, a frontend that knows nothing of the span's next user judges it by parts.
 const WORTH_PARTS: usize = MIB;
+const PAGE: usize = 4 * KIB;
 const HUGE_PAGE: usize = 2 * MIB;
 /// From this size, a frontend that knows nothing of the span's next user purges it.
 pub(crate) const PURGED_FROM: usize = 32 * MIB;
@@ -29,7 +30,7 @@ pub(crate) unsafe fn zero(chain: &impl Parent, span: Span, size: usize) {
         match zero_without_writing(chain, span, size) {
             true => {}
             false if size >= WORTH_PARTS && chain.has(Traits::MAPPED) => {
-                zero_by_parts(chain.platform(), span, size);
+                zero_by_parts(chain.platform(), span, size, true);
             }
             false => span.start.write_bytes(0, size),
         }
@@ -48,11 +49,17 @@ pub(crate) unsafe fn zero_without_writing(chain: &impl Parent, span: Span, size:
 }
 
 /// Writes zeroes over the parts of the first `size` bytes that look used, and purges the others.
+/// Those lose their huge pages if the next object `may_be_sparse`.
 ///
 /// # Safety
 ///
 /// The span must be committed and the caller's, and lie in a reservation of the platform.
-pub(crate) unsafe fn zero_by_parts(platform: &impl Platform, span: Span, size: usize) {
+pub(crate) unsafe fn zero_by_parts(
+    platform: &impl Platform,
+    span: Span,
+    size: usize,
+    may_be_sparse: bool,
+) {
     let part_size = (size / MOST_PARTS).max(LEAST_PART).next_multiple_of(MAX_PAGE_SIZE);
     let mut left = span.split_at(size).0;
     // SAFETY: every part lies in the caller's span.
@@ -70,7 +77,7 @@ pub(crate) unsafe fn zero_by_parts(platform: &impl Platform, span: Span, size: u
             if is_used {
                 run.start.write_bytes(0, run.size)
             } else {
-                purge_to_zero(platform, run)
+                purge_to_zero(platform, run, may_be_sparse)
             }
             is_used = !is_used;
         }
@@ -82,20 +89,31 @@ pub(crate) unsafe fn zero_by_parts(platform: &impl Platform, span: Span, size: u
 /// # Safety
 ///
 /// The span must be committed and the caller's, and lie in a reservation of the platform.
-pub(crate) unsafe fn purge_to_zero(platform: &impl Platform, span: Span) {
+pub(crate) unsafe fn purge_to_zero(platform: &impl Platform, span: Span, may_be_sparse: bool) {
     let pages = span.with_zeroed(false).whole_pages(platform.page_size());
     // SAFETY: every part lies in the caller's span.
     unsafe {
         if pages.size == 0 || !pages.purge_on(platform).zeroed {
             return span.start.write_bytes(0, span.size);
         }
-        if pages.size >= HUGE_PAGE {
+        if may_be_sparse && pages.size >= HUGE_PAGE {
             // Memory that was dense may have been advised so, and one write would bring it all back.
             platform.advise_huge(pages.start, pages.size, false);
         }
         span.start.write_bytes(0, pages.address() - span.address());
         pages.start.add(pages.size).write_bytes(0, span.end() - pages.end());
     }
+}
+
+/// Whether every quarter of an object looks used.
+///
+/// # Safety
+///
+/// The span must be committed, aligned to a chunk and the caller's.
+pub(crate) unsafe fn looks_filled(span: Span) -> bool {
+    let quarter = (span.size / 4) & !(PAGE - 1);
+    // SAFETY: each part lies in the caller's span.
+    (0..4).all(|part| unsafe { looks_used(span.split_at(part * quarter).1.split_at(quarter).0) })
 }
 
 /// Whether a page of the part holds anything but zeroes. The page is chosen by a hash of the address,
@@ -105,7 +123,6 @@ pub(crate) unsafe fn purge_to_zero(platform: &impl Platform, span: Span) {
 ///
 /// The part must be committed, aligned to a word and the caller's.
 unsafe fn looks_used(part: Span) -> bool {
-    const PAGE: usize = 4 * KIB;
     const LINE: usize = 8;
     let pages = part.size / PAGE;
     let hash = ((part.address() / PAGE) as u32).wrapping_mul(0x9e37_79b9) >> 16;

@@ -1,7 +1,7 @@
 //! A shard's slabs, by class. Everything here runs under one lock, and makes no call.
 
 use super::haul::Haul;
-use super::slab::{Marks, Place, SlabRef, Standing};
+use super::slab::{Marks, Places, SlabRef, Standing};
 use crate::common::ring::Ring;
 use crate::common::size_classes::{CLASS_LIMIT, SizeClass};
 use crate::message_passing::Policy;
@@ -11,15 +11,19 @@ use crate::message_passing::checks::{Checks, Random};
 const WAKE_SHARE: usize = 32;
 /// With checks, a lone object is chosen at random among so many of its slab's free ones.
 const CHOICES: usize = 16;
+/// A shard keeps spare slabs up to the size of this many full-grown ones, until it ticks or the heap grows.
+const SPARE_SLABS: usize = 32;
 const ALL: usize = usize::MAX;
 
 struct Bin {
-    /// The slab that woke last comes first, for it is the fullest, and the others get time to fall
-    /// empty. With checks it comes last, which delays the reuse of its objects.
+    /// The slab that woke last comes last. It gathers more free objects meanwhile, and a thread that is
+    /// still freeing to it does not have to share its record with one that allocates.
     available: Ring<SlabRef>,
     /// The slabs that a sweep has seen: those that it passed, and then those that it swept.
     seen: Ring<SlabRef>,
-    /// The bytes of all the class's slabs.
+    /// Empty slabs that are kept for a moment, which spares a program that swings the work of new ones.
+    spare: Ring<SlabRef>,
+    /// The bytes of the class's slabs, without the spare ones.
     held: usize,
     /// How many slabs are available, and the fewest that have been since a sweep last asked.
     length: u32,
@@ -30,8 +34,9 @@ pub(super) struct Bins {
     /// The objects that are out of each class's slabs.
     out: [usize; CLASS_LIMIT],
     bins: [Bin; CLASS_LIMIT],
-    /// A bit for each class that may be keeping an empty slab.
-    with_empty: u128,
+    /// A bit for each class that may have spare slabs, and the bytes of them all.
+    with_spares: u128,
+    spare_bytes: usize,
     /// Empty slabs that are on their way back to the chain. They wait here while the supply is in use.
     pub retired: Ring<SlabRef>,
 }
@@ -63,21 +68,33 @@ impl Bin {
         }
     }
 
-    fn retire(&mut self, slab: SlabRef, retired: &mut Ring<SlabRef>) {
+    fn remove(&mut self, slab: SlabRef) {
         self.delist(slab);
         self.held -= slab.span().size;
-        retired.push_back(slab);
+    }
+
+    #[inline(always)]
+    fn add(&mut self, slab: SlabRef) {
+        self.held += slab.span().size;
+        self.enlist(slab, true);
     }
 }
 
 impl Bins {
     pub const EMPTY: Self = {
-        const BIN: Bin =
-            Bin { available: Ring::EMPTY, seen: Ring::EMPTY, held: 0, length: 0, unneeded: 0 };
+        const BIN: Bin = Bin {
+            available: Ring::EMPTY,
+            seen: Ring::EMPTY,
+            spare: Ring::EMPTY,
+            held: 0,
+            length: 0,
+            unneeded: 0,
+        };
         Self {
             out: [0; CLASS_LIMIT],
             bins: [BIN; CLASS_LIMIT],
-            with_empty: 0,
+            with_spares: 0,
+            spare_bytes: 0,
             retired: Ring::EMPTY,
         }
     };
@@ -96,9 +113,7 @@ impl Bins {
     }
 
     pub fn add(&mut self, slab: SlabRef) {
-        let bin = &mut self.bins[slab.class.index()];
-        bin.held += slab.span().size;
-        bin.enlist(slab, true);
+        self.bins[slab.class.index()].add(slab);
     }
 
     /// Fills an empty haul as far as it can, and says whether it found anything.
@@ -111,9 +126,15 @@ impl Bins {
         random: &mut Random,
     ) -> bool {
         let (bin, is_lone) = (&mut self.bins[class.index()], haul.room() == 1);
-        while haul.room() > 0
-            && let Some(slab) = bin.available.front().or(bin.seen.front())
-        {
+        while haul.room() > 0 {
+            let Some(slab) = bin.available.front().or(bin.seen.front()).or_else(|| {
+                let spare = bin.spare.pop_front()?;
+                self.spare_bytes -= spare.span().size;
+                bin.add(spare);
+                Some(spare)
+            }) else {
+                break;
+            };
             if slab.standing.get() != Standing::Available {
                 bin.delist(slab);
                 bin.enlist(slab, true);
@@ -134,16 +155,16 @@ impl Bins {
         haul.count() > 0
     }
 
-    /// Takes an object back. A slab that is no longer wanted is retired.
+    /// Takes objects back. A slab that is no longer wanted is retired.
     ///
     /// # Safety
     ///
-    /// The slab must be one of these, and the object the caller's to free.
+    /// The slab must be one of these, and the objects the caller's to free.
     #[inline(always)]
-    pub unsafe fn put<S: Policy>(&mut self, place: Place) {
-        self.out[place.class.index()] -= 1;
-        if place.vacate(S::Checks::ENABLED) {
-            self.end_countdown::<S>(place.slab);
+    pub unsafe fn put<S: Policy>(&mut self, places: Places) {
+        self.out[places.class.index()] -= usize::from(places.count);
+        if places.vacate(S::Checks::ENABLED) {
+            self.end_countdown::<S>(places.slab);
         }
     }
 
@@ -153,17 +174,22 @@ impl Bins {
         match slab.standing.get() {
             Standing::Sweeping => return,
             Standing::Available => {}
-            Standing::Full => bin.enlist(slab, !S::Checks::ENABLED),
-            Standing::Passed | Standing::Swept => {
+            Standing::Full | Standing::Passed | Standing::Swept => {
                 bin.delist(slab);
                 bin.enlist(slab, false);
             }
         }
-        // A class's only available slab stays though empty, or one object could thrash the chain.
-        match slab.out() {
-            0 if bin.available.has_only(slab) => self.with_empty |= 1 << slab.class.index(),
-            0 => bin.retire(slab, &mut self.retired),
-            _ => {}
+        if slab.out() > 0 {
+            return;
+        }
+        bin.remove(slab);
+        // Every class may keep one, or a single object could thrash the chain.
+        if self.spare_bytes < SPARE_SLABS * S::MAX_SLAB || bin.spare.front().is_none() {
+            bin.spare.push_front(slab);
+            self.spare_bytes += slab.span().size;
+            self.with_spares |= 1 << slab.class.index();
+        } else {
+            self.retired.push_back(slab);
         }
     }
 
@@ -171,18 +197,16 @@ impl Bins {
         self.retired.front().is_some()
     }
 
-    /// Retires the empty slabs that classes were keeping, and says whether any slab is retired now.
-    pub fn retire_empty(&mut self) -> bool {
-        while self.with_empty != 0 {
-            let bin = &mut self.bins[self.with_empty.trailing_zeros() as usize % CLASS_LIMIT];
-            self.with_empty &= self.with_empty - 1;
-            // It was alone in the list, and others have since joined at one end or the other.
-            for end in [Ring::front, Ring::back] {
-                if let Some(empty) = end(&bin.available).filter(|slab| slab.out() == 0) {
-                    bin.retire(empty, &mut self.retired);
-                }
+    /// Retires the spare slabs, and says whether any slab is retired now.
+    pub fn retire_spares(&mut self) -> bool {
+        while self.with_spares != 0 {
+            let bin = &mut self.bins[self.with_spares.trailing_zeros() as usize % CLASS_LIMIT];
+            self.with_spares &= self.with_spares - 1;
+            while let Some(spare) = bin.spare.pop_front() {
+                self.retired.push_back(spare);
             }
         }
+        self.spare_bytes = 0;
         self.has_retired()
     }
 
@@ -209,7 +233,10 @@ impl Bins {
     pub fn end_sweep(&mut self, slab: SlabRef, standing: Standing) {
         let bin = &mut self.bins[slab.class.index()];
         match standing {
-            _ if slab.out() == 0 => return bin.retire(slab, &mut self.retired),
+            _ if slab.out() == 0 => {
+                bin.remove(slab);
+                return self.retired.push_back(slab);
+            }
             Standing::Passed => bin.seen.push_front(slab),
             Standing::Swept => bin.seen.push_back(slab),
             _ => return bin.enlist(slab, false),

@@ -21,7 +21,7 @@ use rangeforge_ranges::{Backend, Chain, KIB, Occasion, Parent, Span, Traits};
 /// A slow path takes about as long as this many fast ones.
 const SLOW_PATH: i32 = 16;
 /// Faulting this much in takes many times as long as making way for it.
-const GROWTH_PER_VISIT: usize = 128 * KIB;
+const GROWTH_PER_VISIT: usize = 64 * KIB;
 /// One visit looks at this many threads, and stops early after this many objects.
 const THREADS_PER_VISIT: usize = 32;
 const OBJECTS_PER_VISIT: usize = 2 * BATCH;
@@ -116,7 +116,7 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'a, C, S, M, P> {
     #[inline(never)]
     pub(super) fn tidy_shard(self, shard: &Shard<C>, occasion: Occasion) {
         let is_tick = matches!(occasion, Occasion::Tick { .. });
-        shard.bins.with(Bins::retire_empty);
+        shard.bins.with(Bins::retire_spares);
         let tidy = |supply: &mut Supply<C>| {
             while self.release_retired_to(shard, supply) && !is_tick {}
             supply.release_spares(&self.0.backend, !is_tick);
@@ -195,9 +195,7 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
         heap.state().janitor.try_with(|janitor| {
             heap.visit_threads(janitor, None);
             if let Some(shard) = heap.next_shard(janitor) {
-                if shard.bins.with(Bins::retire_empty) {
-                    heap.release_retired(shard);
-                }
+                heap.release_spare_slabs(shard);
                 heap.sweep_for_growth(shard, growth);
             }
         });

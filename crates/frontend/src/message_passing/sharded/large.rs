@@ -14,6 +14,10 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'a, C, S, M, P> {
     #[inline(never)]
     pub fn alloc_large(&mut self, size: usize, align: usize, zeroed: bool) -> Option<NonNull<u8>> {
         let heap = self.heap;
+        if size > S::MAX_SMALL {
+            // They may join with free neighbours, and spare the heap from growing.
+            heap.release_spare_slabs(self.shard());
+        }
         let shard = self.uncontended_shard(|shard| shard.supply.is_taken());
         let is_marked = zeroed && size >= zeroing::WORTH_A_LOOK;
         let owner = shard.owner() + if is_marked { ZEROED_MARK } else { 0 };
@@ -35,8 +39,10 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'a, C, S, M, P> {
             // It may start where a free object lay, whose signature would look like a double free.
             heap.0.checks.unlink(span.start);
             match may_purge.then(|| heap.state().zeroed.choose(span.size)) {
-                Some(Method::Purge) => zeroing::purge_to_zero(heap.platform(), span),
-                Some(Method::ByParts) => zeroing::zero_by_parts(heap.platform(), span, size),
+                Some(Method::Purge) => zeroing::purge_to_zero(heap.platform(), span, true),
+                Some(Method::ByParts { may_be_sparse }) => {
+                    zeroing::zero_by_parts(heap.platform(), span, size, may_be_sparse)
+                }
                 _ if zeroed => span.start.write_bytes(0, size),
                 _ => {}
             }
@@ -61,7 +67,8 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'a, C, S, M, P> {
     pub unsafe fn free_large(&mut self, span: Span, owner: usize) {
         let heap = self.heap;
         if owner & ZEROED_MARK != 0 {
-            heap.state().zeroed.note(span.size, 0);
+            // SAFETY: the object is still the caller's.
+            heap.state().zeroed.note_free(span.size, unsafe { zeroing::looks_filled(span) });
         }
         // SAFETY: the caller's promises are those of both calls.
         unsafe {

@@ -14,7 +14,7 @@ use rangeforge_pal::Platform;
 use rangeforge_ranges::{Chain, Hints, KIB, Parent, Request, Span};
 
 /// A new slab adds about this share to its class.
-const GROWTH_SHARE: usize = 8;
+const GROWTH_SHARE: usize = 4;
 /// Slabs do not grow beyond this many objects, whose bits just fit in a record of two cache lines.
 const MOST_OBJECTS: usize = 640;
 /// Objects up to this size leave no page of their slab unwritten.
@@ -36,6 +36,7 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
     /// Gets one object for the caller, and puts more on the class's empty list.
     #[inline(never)]
     pub fn refill(&mut self, class: SizeClass) -> Option<NonNull<u8>> {
+        self.count_refill();
         let capacity = self.widen(class);
         if S::Checks::ENABLED
             && let Some(object) = self.end_wait(class, capacity)

@@ -1,11 +1,11 @@
 //! Objects coming back to their slabs, and slabs going back to the chain.
 
 use super::Engine;
+use super::bins::Bins;
 use super::cache::{BATCH, Slot};
 use super::shard::{Shard, Supply};
-use super::slab::SlabRef;
+use super::slab::{Places, SlabRef};
 use crate::common::ring::Ring;
-use crate::common::size_classes::SizeClass;
 use crate::message_passing::slab_spans::set_entries;
 use crate::message_passing::{Checks, Policy};
 use core::mem::MaybeUninit;
@@ -13,9 +13,10 @@ use rangeforge_pagemap::{Entry, Pagemap};
 use rangeforge_pal::Platform;
 use rangeforge_ranges::{Chain, Parent};
 
-/// So many objects are looked up before any is put back. The lookups then overlap, even on processors
-/// that let no load pass a store whose address is not yet known.
-const GROUP: usize = 16;
+/// So many places are looked up before the bins are locked to mark them. That keeps the lock from being
+/// held through cache misses, and for so long that a thread that allocates has to wait.
+const GROUP: usize = 32;
+const LOOK_AHEAD: usize = 4;
 
 impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'_, C, S, M, P> {
     /// Returns objects to their slabs, a shard at a time. It leaves the slots holding anything.
@@ -27,52 +28,75 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'_, C, S, M, P> {
     #[inline(never)]
     pub(super) unsafe fn give_back(self, mut objects: &[Slot]) {
         while let Some(first) = objects.first() {
-            // SAFETY: a small object is registered, and its entry names its shard and class.
-            let (shard, class) = unsafe {
-                let entry = self.map().registered_entry(first.get().addr());
-                let Entry::Slab { owner, class, .. } = entry.get() else {
+            // SAFETY: a small object is registered, and its entry names its shard.
+            unsafe {
+                let Entry::Slab { owner, .. } =
+                    self.map().registered_entry(first.get().addr()).get()
+                else {
                     objects = &objects[1..];
                     continue;
                 };
-                (Shard::<C>::of(owner), SizeClass::from_number(class))
-            };
-            let mut others = 0;
-            let has_retired = shard.bins.with(|bins| {
-                for group in objects.chunks(GROUP) {
-                    let (mut places, mut count) = ([MaybeUninit::uninit(); GROUP], 0);
-                    // SAFETY: as above. No more objects have been set aside or placed than have been read.
-                    unsafe {
-                        for object in group.iter().map(Slot::get) {
-                            match self
-                                .map()
-                                .registered_entry(object.addr())
-                                .record_if_owned_by(shard.owner())
-                            {
-                                Some(record) => {
-                                    places
-                                        .get_unchecked_mut(count)
-                                        .write(SlabRef::at(record).place_of(object));
-                                    count += 1;
-                                }
-                                None => {
-                                    objects.get_unchecked(others).set(object);
-                                    others += 1;
-                                }
-                            }
+                let shard = Shard::<C>::of(owner);
+                let (others, has_retired) = self.give_back_to(shard, objects);
+                objects = others;
+                if has_retired {
+                    self.release_retired(shard);
+                }
+            }
+        }
+    }
+
+    /// Returns one shard's objects. The result is the others, moved to the front of the slots, and whether
+    /// the shard has retired slabs. It is out of line so that its group is off the stack when those go.
+    ///
+    /// # Safety
+    ///
+    /// As for `give_back`.
+    #[inline(never)]
+    unsafe fn give_back_to<'s>(self, shard: &Shard<C>, objects: &'s [Slot]) -> (&'s [Slot], bool) {
+        let (mut left, mut others, mut has_retired) = (objects, 0, false);
+        while !left.is_empty() {
+            let (mut group, mut count) = ([MaybeUninit::<Places>::uninit(); GROUP], 0);
+            while count < GROUP
+                && let [object, rest @ ..] = left
+            {
+                let object = object.get();
+                left = rest;
+                // SAFETY: a small object is registered, and its entry names its slab. No more objects have
+                // been set aside than have been read.
+                unsafe {
+                    let entry = self.map().registered_entry(object.addr());
+                    if let Some(record) = entry.record_if_owned_by(shard.owner()) {
+                        let mut places = SlabRef::at(record).place_of(object);
+                        if !S::Checks::ENABLED {
+                            left = add_neighbours(&mut places, left);
                         }
-                        for place in places.get_unchecked(..count) {
-                            bins.put::<S>(place.assume_init());
-                        }
+                        group[count].write(places);
+                        count += 1;
+                    } else {
+                        objects.get_unchecked(others).set(object);
+                        others += 1;
                     }
                 }
+            }
+            // SAFETY: that many have been written.
+            let group = unsafe { group[..count].assume_init_ref() };
+            let Some(first) = group.first() else { break };
+            has_retired = shard.bins.with(|bins| {
+                // SAFETY: the slabs are this shard's, and the caller gives the objects up.
+                group.iter().for_each(|places| unsafe { bins.put::<S>(*places) });
                 // A class that is gathering a surplus is bound to come first now and then.
-                self.offer(shard, bins, class);
+                self.offer(shard, bins, first.class);
                 bins.has_retired()
             });
-            objects = objects.get(..others).unwrap_or(&[]);
-            if has_retired {
-                self.release_retired(shard);
-            }
+        }
+        (objects.get(..others).unwrap_or(&[]), has_retired)
+    }
+
+    #[inline(always)]
+    pub(super) fn release_spare_slabs(self, shard: &Shard<C>) {
+        if shard.bins.with(Bins::retire_spares) {
+            self.release_retired(shard);
         }
     }
 
@@ -107,4 +131,19 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'_, C, S, M, P> {
         }
         has_more
     }
+}
+
+/// Adds the objects that follow while they are neighbours, as they are when a program drops what it built
+/// in one go, and returns the rest. It first looks further ahead, for a short run would cost more in
+/// mispredicted branches than it saves.
+#[inline(always)]
+fn add_neighbours<'s>(places: &mut Places, mut objects: &'s [Slot]) -> &'s [Slot] {
+    if objects.get(LOOK_AHEAD).is_some_and(|ahead| places.slab.contains(ahead.get())) {
+        while let [next, rest @ ..] = objects
+            && places.try_add(next.get())
+        {
+            objects = rest;
+        }
+    }
+    objects
 }

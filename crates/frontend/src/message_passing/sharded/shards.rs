@@ -1,7 +1,7 @@
 //! A heap's shards, and which of them a thread uses.
 //!
-//! Threads start in the first shard. One that finds a lock of its shard taken moves to another, so a
-//! heap has about as many shards as it has threads that run at once. Before a shard takes a new slab,
+//! Threads start in the first shard. One that allocates much, or finds a lock of its shard taken, moves
+//! to another, so a heap has about as many shards as it has busy threads. Before a shard takes a new slab,
 //! it borrows objects from one that has plenty to spare.
 
 use super::Engine;
@@ -21,8 +21,10 @@ use rangeforge_ranges::{Chain, Hints, KIB, Occasion, Parent, Request};
 const MAX_SHARDS: usize = usize::BITS as usize;
 /// A class has a surplus when this much of it is free, and this share. Less is what its own tenants
 /// need from one moment to the next, and lending it would make threads share cache lines for nothing.
-const SURPLUS_BYTES: usize = 64 * KIB;
+const SURPLUS_BYTES: usize = 32 * KIB;
 const SURPLUS_SHARE: usize = 8;
+/// A thread is busy after this many refills. One that only starts up and sleeps takes fewer.
+const BUSY_REFILLS: usize = 64;
 
 pub(super) struct Shards<C> {
     /// Only the janitor adds one, after the last.
@@ -141,6 +143,16 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'a, C, S, M, P> {
         self.shard()
     }
 
+    /// Gives a busy thread a shard of its own even if it never waits, for the objects of one shard's
+    /// tenants come to share cache lines. It tries ever less often.
+    #[inline(always)]
+    pub fn count_refill(&mut self) {
+        self.own.refills = self.own.refills.wrapping_add(1);
+        if self.own.refills >= BUSY_REFILLS && self.own.refills & (self.own.refills - 1) == 0 {
+            self.change_shard();
+        }
+    }
+
     #[cold]
     #[inline(never)]
     fn change_shard(&mut self) {
@@ -169,6 +181,7 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'a, C, S, M, P> {
     pub fn move_out(&mut self) {
         self.close_all();
         self.own.lists.allowance.forfeit(&self.heap.state().reserve);
+        self.own.refills = 0;
         self.tenancy.move_to(None);
         if self.shard().tenants.load(Relaxed) == 0 {
             self.heap.tidy_shard(self.shard(), Occasion::ThreadExit);

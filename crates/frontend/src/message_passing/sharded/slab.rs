@@ -190,8 +190,15 @@ impl SlabRef {
     ///
     /// The object must be one of this slab's.
     #[inline(always)]
-    pub(super) unsafe fn place_of(self, object: *mut u8) -> Place {
-        Place { slab: self, index: self.locate(object).1 as u32, class: self.class }
+    pub(super) unsafe fn place_of(self, object: *mut u8) -> Places {
+        let index = self.locate(object).1;
+        let (word, bits) = ((index / BITS) as u16, 1 << (index % BITS));
+        Places { slab: self, bits, word, count: 1, class: self.class }
+    }
+
+    #[inline(always)]
+    pub(super) fn contains(self, object: *mut u8) -> bool {
+        self.locate(object).0 < self.size as usize
     }
 
     /// Moves the lowest free objects to a haul, until that is full. The countdown must be running until
@@ -258,38 +265,58 @@ impl SlabRef {
     }
 }
 
-/// An object's place in its slab.
+/// The places of some objects whose bits lie in one word of a slab's record.
 #[derive(Clone, Copy)]
-pub(super) struct Place {
+pub(super) struct Places {
     pub slab: SlabRef,
-    index: u32,
+    bits: usize,
+    word: u16,
+    pub count: u16,
     /// A copy of the slab's, which is at hand sooner.
     pub class: SizeClass,
 }
 
-impl Place {
-    /// Marks the object as free, and says whether that has ended its slab's countdown. If `checked`, it
-    /// aborts on finding the object free already.
+impl Places {
+    /// Adds the start of another object, if it belongs to the same word.
+    #[inline(always)]
+    pub fn try_add(&mut self, object: *mut u8) -> bool {
+        let index = self.slab.locate(object).1;
+        let belongs = self.slab.contains(object) && index / BITS == usize::from(self.word);
+        if belongs {
+            (self.bits, self.count) = (self.bits | 1 << (index % BITS), self.count + 1);
+        }
+        belongs
+    }
+
+    /// Marks the objects as free, and says whether that has ended their slab's countdown. If `checked`,
+    /// it aborts on finding one free already.
     #[inline(always)]
     pub fn vacate(self, checked: bool) -> bool {
-        let Self { slab, index, .. } = self;
-        // SAFETY: the index of an object is below the capacity.
-        let (word, bit) = unsafe { slab.bit(index as usize) };
+        let (slab, first) = (self.slab, usize::from(self.word) * BITS);
+        // SAFETY: the word has an object's bit, so its first is below the capacity.
+        let word = unsafe { slab.bit(first) }.0;
         let bits = word.load(Relaxed);
-        if checked && bits & bit != 0 {
+        if checked && bits & self.bits != 0 {
+            let index = first + (bits & self.bits).trailing_zeros() as usize;
             misuse(Misuse::DoubleFree, slab.object(index));
         }
-        word.store(bits | bit, Relaxed);
-        slab.countdown.set(slab.countdown.get().wrapping_sub(1));
-        slab.countdown.get() == 0
+        word.store(bits | self.bits, Relaxed);
+        let has_ended = slab.countdown.get() <= self.count;
+        if has_ended {
+            slab.beyond.set((slab.out() as u16).wrapping_sub(self.count));
+            slab.countdown.set(0);
+        } else {
+            slab.countdown.set(slab.countdown.get() - self.count);
+        }
+        has_ended
     }
 }
 
 impl Slab {
     #[cold]
-    fn object(&self, index: u32) -> NonNull<u8> {
+    fn object(&self, index: usize) -> NonNull<u8> {
         let size = (1u64 << 32).div_ceil(self.reciprocal.into()) as usize;
-        self.span().split_at(index as usize * size).1.start
+        self.span().split_at(index * size).1.start
     }
 
     pub(super) fn span(&self) -> Span {

@@ -19,6 +19,10 @@ const BYTES_PER_TICK: usize = 2 * MIB;
 /// A system call costs about as much as purging this many bytes, and a look at a slab this many.
 const CALL: usize = 32 * KIB;
 const LOOK: usize = 4 * KIB;
+/// Faulting a page in takes at least this many times as long as purging it.
+const FAULT_FACTOR: usize = 4;
+/// Only a trim sweeps a slab of which less than this share is free.
+const FREE_SHARE: usize = 4;
 
 /// How far the sweep of one shard has come. It goes through the classes in turn, and then rests.
 pub(super) struct Sweeper {
@@ -47,9 +51,10 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'_, C, S, M, P> {
         });
     }
 
-    /// Sweeps about as much as the heap has just grown by. The caller is the janitor.
+    /// Sweeps for about as long as the heap's growth by `bytes` took. The caller is the janitor.
     pub(super) fn sweep_for_growth(self, shard: &Shard<C>, bytes: usize) {
-        shard.sweeper.with(|sweeper| self.sweep_some(shard, sweeper, bytes.min(BYTES_PER_TICK)));
+        let budget = bytes.saturating_mul(FAULT_FACTOR).min(BYTES_PER_TICK);
+        shard.sweeper.with(|sweeper| self.sweep_some(shard, sweeper, budget));
     }
 
     /// Goes on with the round of the classes until it has cost `budget`, and says whether it ended first.
@@ -101,7 +106,7 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'_, C, S, M, P> {
         let (slab, free) = shard
             .bins
             .with(|bins| bins.begin_sweep(class, thorough).map(|slab| (slab, slab.free())))?;
-        let is_wanted = thorough || free * 2 >= slab.capacity();
+        let is_wanted = thorough || free * FREE_SHARE >= slab.capacity();
         let (mut index, mut cost, mut marks, mut has_retired) = (0, LOOK, Marks::Intact, false);
         let mut next_pages = |index, marks| {
             shard.bins.with(|bins| {

@@ -2,20 +2,24 @@
 //!
 //! Writing keeps the span's pages resident. That suits a program that churns buffers, and wastes memory
 //! in one that piles up tables, which are often sparse. So writing needs credit, and each zeroed object
-//! that is freed earns some back.
+//! that is freed earns some back: more if it was filled, for then the next is likely to be.
 
 use crate::common::zeroing::PURGED_FROM;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use rangeforge_ranges::MIB;
 
 /// While all zeroed objects together are this small, writing them cannot waste much.
 const NEGLIGIBLE: usize = 4 * MIB;
+/// Buffers of mixed sizes would use up the credit by chance if each earned only its own size.
+const FILLED_FACTOR: usize = 4;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Method {
     Write,
     /// Write the parts that the span's last user wrote, and purge the others.
-    ByParts,
+    ByParts {
+        may_be_sparse: bool,
+    },
     Purge,
 }
 
@@ -25,6 +29,7 @@ pub(super) struct ZeroedObjects {
     spent: AtomicUsize,
     /// The size of the one that was freed last. The credit is always enough for another like it.
     last_freed: AtomicUsize,
+    was_filled: AtomicBool,
 }
 
 impl ZeroedObjects {
@@ -33,16 +38,21 @@ impl ZeroedObjects {
             live: AtomicUsize::new(0),
             spent: AtomicUsize::new(0),
             last_freed: AtomicUsize::new(0),
+            was_filled: AtomicBool::new(false),
         }
     }
 
     /// Notes that an object has gone from `old` to `new` bytes, where zero is none.
     pub fn note(&self, old: usize, new: usize) {
         self.live.fetch_add(new.wrapping_sub(old), Relaxed);
-        if new == 0 {
-            self.spent.store(self.spent.load(Relaxed).saturating_sub(old), Relaxed);
-            self.last_freed.store(old, Relaxed);
-        }
+    }
+
+    pub fn note_free(&self, bytes: usize, was_filled: bool) {
+        let earned = if was_filled { bytes.saturating_mul(FILLED_FACTOR) } else { bytes };
+        self.note(bytes, 0);
+        self.spent.store(self.spent.load(Relaxed).saturating_sub(earned), Relaxed);
+        self.last_freed.store(bytes, Relaxed);
+        self.was_filled.store(was_filled, Relaxed);
     }
 
     /// How to zero an object that has just been noted.
@@ -52,7 +62,11 @@ impl ZeroedObjects {
             return Method::Purge;
         }
         self.spent.store(spent, Relaxed);
-        if self.live.load(Relaxed) <= NEGLIGIBLE { Method::Write } else { Method::ByParts }
+        if self.live.load(Relaxed) <= NEGLIGIBLE {
+            Method::Write
+        } else {
+            Method::ByParts { may_be_sparse: !self.was_filled.load(Relaxed) }
+        }
     }
 }
 
@@ -70,7 +84,9 @@ mod tests {
         let objects = ZeroedObjects::new();
         let methods: std::vec::Vec<_> = (0..100).map(|_| alloc(&objects, MIB)).collect();
         assert!(methods[..4].iter().all(|method| *method == Method::Write));
-        assert!(methods[4..32].iter().all(|method| *method == Method::ByParts));
+        assert!(
+            methods[4..32].iter().all(|method| *method == Method::ByParts { may_be_sparse: true })
+        );
         assert!(methods[32..].iter().all(|method| *method == Method::Purge));
     }
 
@@ -80,8 +96,8 @@ mod tests {
             let objects = ZeroedObjects::new();
             alloc(&objects, bytes);
             for _ in 0..10 {
-                objects.note(bytes, 0);
-                assert_eq!(alloc(&objects, bytes), Method::ByParts);
+                objects.note_free(bytes, true);
+                assert_eq!(alloc(&objects, bytes), Method::ByParts { may_be_sparse: false });
             }
         }
     }
