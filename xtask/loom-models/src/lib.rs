@@ -48,6 +48,8 @@ mod shard_list;
 #[allow(dead_code, reason = "`inspect` changes nothing, and has no model")]
 #[path = "../../../crates/frontend/src/tagged_stack.rs"]
 mod tagged_stack;
+#[path = "../../../crates/frontend/src/message_passing/sharded/tenancy.rs"]
+mod tenancy;
 
 mod models;
 mod weaken;

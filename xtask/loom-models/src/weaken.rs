@@ -43,7 +43,7 @@ pub fn ordering(operation: &'static str, written: Ordering) -> Ordering {
     }
 }
 
-fn explore(model: fn()) {
+pub fn explore(model: fn()) {
     let mut builder = loom::model::Builder::new();
     builder.preemption_bound = Some(PREEMPTIONS);
     builder.check(model);

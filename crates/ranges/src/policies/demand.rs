@@ -19,8 +19,6 @@ const SPARE_SHARE: usize = 64;
 const WORTH_A_CALL: usize = 32 * KIB;
 /// Only runs of this share of the heap make way, and at most a huge page is asked of them.
 const RUN_SHARE: usize = 8;
-/// When more than this share is warm at a new peak, short runs go too, though that splits huge pages.
-const WASTE_SHARE: usize = 64;
 /// So much of a period's greatest demand stays though unneeded: it is mostly gaps between live spans,
 /// and the same demand would leave as many again.
 const GAP_SHARE: usize = 16;
@@ -74,8 +72,8 @@ impl Demand {
         let tolerated = if recurs { self.peak - self.out + self.slack } else { 0 };
         let bytes = warm.saturating_sub(tolerated + self.out / SPARE_SHARE).min(cold);
         let long = (self.out / RUN_SHARE).clamp(WORTH_A_CALL, HUGE);
-        let is_wasteful = !recurs && warm > self.out / WASTE_SHARE;
-        let shortest = if is_wasteful && longest_run < long { WORTH_A_CALL } else { long };
+        // At a new peak short runs go too, though that splits huge pages.
+        let shortest = if !recurs && longest_run < long { WORTH_A_CALL } else { long };
         if bytes.min(longest_run) < shortest {
             return Wish::NOTHING;
         }

@@ -221,7 +221,7 @@ impl<const MILLISECONDS: u64> Decay<MILLISECONDS> {
         let whole = run.whole_pages(grain);
         if wish.shortest_first && wish.bytes > 0 {
             // The rest of a gap would be too short for any use.
-            wish.bytes = wish.bytes.max(run.size);
+            wish.bytes = wish.bytes.max(run.size.min(SLICE));
         }
         // A piece that is cut short starts on a huge page, so that it splits none needlessly.
         let most = if most < whole.size { most - whole.end().wrapping_neg() % HUGE } else { most };

@@ -75,9 +75,9 @@ fn warm_runs_of_a_large_heap_make_way_in_whole_huge_pages() {
 
 #[test]
 fn short_runs_of_a_large_heap_make_way_only_if_they_add_up_to_much() {
-    for (gap, makes_way) in [(32 * KIB, false), (256 * KIB, true)] {
+    for (span, gap, makes_way) in [(2 * MIB, 32 * KIB, false), (MIB, 256 * KIB, true)] {
         let mut rig = Rig::<Decaying>::new();
-        let pairs: Vec<_> = (0..16).map(|_| [MIB, gap].map(|size| rig.alloc(size))).collect();
+        let pairs: Vec<_> = (0..16).map(|_| [span, gap].map(|size| rig.alloc(size))).collect();
         pairs.iter().for_each(|[_, gap]| rig.free(*gap));
         rig.alloc(8 * MIB);
         let purged: usize = rig.sizes(Action::Purge).iter().sum();
@@ -160,4 +160,26 @@ fn warm_runs_make_way_for_a_record_demand_but_not_for_a_recurring_one() {
     };
     assert!(cycle() > MIB / 8 * 7);
     assert_eq!([cycle(), cycle(), cycle()], [0; 3]);
+}
+
+#[test]
+fn a_steady_heap_purges_gaps_a_slice_at_a_time_and_then_fills_them() {
+    type OneReservation = BestFit<{ 512 * MIB }, { 512 * MIB }>;
+    let mut rig =
+        Rig::<chain![PalRange, PagemapRegister, OneReservation, Commit, Decay, GlobalLock]>::new();
+    let pairs: Vec<_> = (0..64).map(|_| [2 * MIB, MIB / 2].map(|size| rig.alloc(size))).collect();
+    let [long, _] = [100 * MIB, MIB].map(|size| rig.alloc(size));
+    (0..=10_000).step_by(50).for_each(|now| rig.tick(now));
+    pairs.iter().for_each(|[_, gap]| rig.free(*gap));
+    rig.mock().take_calls();
+
+    rig.alloc(MIB);
+    assert_eq!(rig.sizes(Action::Purge), [MIB / 2; 8]);
+    rig.free(long);
+    for _ in 0..20 {
+        rig.tick(10_000);
+        let slab = rig.alloc(64 * KIB);
+        assert!(slab.zeroed && !slab.overlaps(&long));
+        assert!(rig.sizes(Action::Purge).iter().sum::<usize>() <= 8 * MIB);
+    }
 }

@@ -19,6 +19,7 @@ mod roster;
 mod seat_table;
 mod shard_list;
 mod tagged_stack;
+mod tenancy;
 
 use loom::cell::UnsafeCell;
 use std::rc::Rc;

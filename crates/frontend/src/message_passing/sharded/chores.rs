@@ -235,7 +235,7 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
             self.close_idle(true);
         }
         self.empty_batch();
-        self.tenancy.renew(self.shard(), now_ms);
+        self.renew_tenancy(now_ms);
     }
 
     #[cold]

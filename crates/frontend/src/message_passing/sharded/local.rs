@@ -13,7 +13,7 @@ use core::ptr;
 #[repr(C)]
 pub struct Local<C> {
     pub(super) cache: Cache,
-    pub(super) tenancy: Tenancy<C>,
+    pub(super) tenancy: Tenancy,
     pub(super) private: UnsafeCell<Private<C>>,
 }
 

@@ -10,7 +10,7 @@ use crate::common::large;
 use crate::common::ring::Ring;
 use crate::message_passing::slab_spans::alloc_within;
 use core::ptr;
-use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::AtomicU32;
 use rangeforge_pagemap::{MetaEntry, Pagemap};
 use rangeforge_pal::{Lock, Platform};
 use rangeforge_ranges::{Backend, Chain, Hints, Parent, Request, Span};
@@ -25,7 +25,7 @@ pub(super) struct Shard<C> {
     /// Its place in the heap's list of shards.
     pub number: usize,
     /// How many threads allocate from it and are awake.
-    pub tenants: AtomicUsize,
+    pub tenants: AtomicU32,
     /// It is changed only under the supply's lock.
     pub large: large::Count,
     /// Only the janitor uses it, so the lock is never contended.
@@ -56,7 +56,7 @@ impl<C: Chain> Shard<C> {
         Self {
             bins: Lock::new(Bins::EMPTY),
             number: 0,
-            tenants: AtomicUsize::new(0),
+            tenants: AtomicU32::new(0),
             large: large::Count::new(),
             sweeper: Lock::new(Sweeper::NEW),
             supply: Lock::new(Supply { chain: C::NEW, spares: [NONE; 2] }),

@@ -15,7 +15,7 @@ use crate::message_passing::Policy;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use rangeforge_pagemap::Pagemap;
 use rangeforge_pal::Platform;
-use rangeforge_ranges::{Chain, Hints, KIB, Occasion, Parent, Request};
+use rangeforge_ranges::{Chain, Hints, KIB, Occasion, Parent, Request, Traits};
 
 /// One word has a bit for each.
 const MAX_SHARDS: usize = usize::BITS as usize;
@@ -158,8 +158,10 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'a, C, S, M, P> {
     fn change_shard(&mut self) {
         let (heap, state, old) = (self.heap, self.heap.state(), self.shard());
         let crowd = old.tenants.load(Relaxed);
-        // A lone tenant has met a thread that frees or tidies, which would follow it anywhere.
-        if crowd <= 1 || state.janitor.is_held_by_caller() {
+        // A lone tenant has met a thread that frees or tidies, which would follow it anywhere. A chain
+        // without a lock must not get a second state.
+        if crowd <= 1 || C::PROPERTIES.has(Traits::NEEDS_LOCK) || state.janitor.is_held_by_caller()
+        {
             return;
         }
         let emptiest = state.shards.all().min_by_key(|shard| shard.tenants.load(Relaxed));
@@ -167,14 +169,20 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'a, C, S, M, P> {
             .or_else(|| state.janitor.try_with(|janitor| heap.add_shard(janitor, false))?)
             .or(emptiest.filter(|shard| shard.tenants.load(Relaxed) + 1 < crowd));
         if let Some(new) = new {
-            self.tenancy.move_to(Some(new));
+            // SAFETY: shards live as long as the heap.
+            unsafe { self.tenancy.move_to(&new.tenants) };
             self.own.shard = new;
         }
     }
 
     /// Starts a thread's use of its state, which a thread that died may not have ended.
     pub fn move_in(&mut self) {
-        self.tenancy.renew(self.shard(), self.heap.platform().now_ms());
+        self.renew_tenancy(self.heap.platform().now_ms());
+    }
+
+    pub fn renew_tenancy(&self, now_ms: u64) {
+        // SAFETY: shards live as long as the heap.
+        unsafe { self.tenancy.renew(&self.shard().tenants, now_ms) };
     }
 
     /// Leaves the state holding nothing, and the shard little if no other thread uses it.
@@ -182,7 +190,7 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'a, C, S, M, P> {
         self.close_all();
         self.own.lists.allowance.forfeit(&self.heap.state().reserve);
         self.own.refills = 0;
-        self.tenancy.move_to(None);
+        self.tenancy.end();
         if self.shard().tenants.load(Relaxed) == 0 {
             self.heap.tidy_shard(self.shard(), Occasion::ThreadExit);
         }

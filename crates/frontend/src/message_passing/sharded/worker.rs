@@ -18,7 +18,7 @@ const LONG_RUN: usize = 512;
 pub(super) struct Worker<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> {
     pub heap: Engine<'a, C, S, M, P>,
     pub cache: &'a Cache,
-    pub tenancy: &'a Tenancy<C>,
+    pub tenancy: &'a Tenancy,
     pub own: &'a mut Private<C>,
 }
 
