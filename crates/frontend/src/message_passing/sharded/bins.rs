@@ -13,6 +13,7 @@ const WAKE_SHARE: usize = 32;
 const CHOICES: usize = 16;
 /// A shard keeps spare slabs up to the size of this many full-grown ones, until it ticks or the heap grows.
 const SPARE_SLABS: usize = 32;
+const SPARE_RINGS: usize = 32;
 const ALL: usize = usize::MAX;
 
 struct Bin {
@@ -21,8 +22,6 @@ struct Bin {
     available: Ring<SlabRef>,
     /// The slabs that a sweep has seen: those that it passed, and then those that it swept.
     seen: Ring<SlabRef>,
-    /// Empty slabs that are kept for a moment, which spares a program that swings the work of new ones.
-    spare: Ring<SlabRef>,
     /// The bytes of the class's slabs, without the spare ones.
     held: usize,
     /// How many slabs are available, and the fewest that have been since a sweep last asked.
@@ -34,9 +33,12 @@ pub(super) struct Bins {
     /// The objects that are out of each class's slabs.
     out: [usize; CLASS_LIMIT],
     bins: [Bin; CLASS_LIMIT],
-    /// A bit for each class that may have spare slabs, and the bytes of them all.
-    with_spares: u128,
+    /// Empty slabs that are kept for a moment, which spares a program that swings the work of new ones.
+    /// A ring holds one class at a time. One for each class would be too much for a small fixed region.
+    spares: [Ring<SlabRef>; SPARE_RINGS],
     spare_bytes: usize,
+    /// The thread that last took objects as a tenant.
+    pub last_tenant: usize,
     /// Empty slabs that are on their way back to the chain. They wait here while the supply is in use.
     pub retired: Ring<SlabRef>,
 }
@@ -82,18 +84,13 @@ impl Bin {
 
 impl Bins {
     pub const EMPTY: Self = {
-        const BIN: Bin = Bin {
-            available: Ring::EMPTY,
-            seen: Ring::EMPTY,
-            spare: Ring::EMPTY,
-            held: 0,
-            length: 0,
-            unneeded: 0,
-        };
+        const BIN: Bin =
+            Bin { available: Ring::EMPTY, seen: Ring::EMPTY, held: 0, length: 0, unneeded: 0 };
         Self {
             out: [0; CLASS_LIMIT],
             bins: [BIN; CLASS_LIMIT],
-            with_spares: 0,
+            spares: [Ring::EMPTY; SPARE_RINGS],
+            last_tenant: 0,
             spare_bytes: 0,
             retired: Ring::EMPTY,
         }
@@ -128,7 +125,9 @@ impl Bins {
         let (bin, is_lone) = (&mut self.bins[class.index()], haul.room() == 1);
         while haul.room() > 0 {
             let Some(slab) = bin.available.front().or(bin.seen.front()).or_else(|| {
-                let spare = bin.spare.pop_front()?;
+                let spares = &mut self.spares[class.index() % SPARE_RINGS];
+                let spare = spares.front().filter(|spare| spare.class == class)?;
+                spares.remove(spare);
                 self.spare_bytes -= spare.span().size;
                 bin.add(spare);
                 Some(spare)
@@ -183,13 +182,23 @@ impl Bins {
             return;
         }
         bin.remove(slab);
+        let ring = slab.class.index() % SPARE_RINGS;
+        if self.spares[ring].front().is_some_and(|other| other.class != slab.class) {
+            self.retire_ring(ring);
+        }
         // Every class may keep one, or a single object could thrash the chain.
-        if self.spare_bytes < SPARE_SLABS * S::MAX_SLAB || bin.spare.front().is_none() {
-            bin.spare.push_front(slab);
+        if self.spare_bytes < SPARE_SLABS * S::MAX_SLAB || self.spares[ring].front().is_none() {
+            self.spares[ring].push_front(slab);
             self.spare_bytes += slab.span().size;
-            self.with_spares |= 1 << slab.class.index();
         } else {
             self.retired.push_back(slab);
+        }
+    }
+
+    fn retire_ring(&mut self, ring: usize) {
+        while let Some(spare) = self.spares[ring].pop_front() {
+            self.spare_bytes -= spare.span().size;
+            self.retired.push_back(spare);
         }
     }
 
@@ -199,14 +208,9 @@ impl Bins {
 
     /// Retires the spare slabs, and says whether any slab is retired now.
     pub fn retire_spares(&mut self) -> bool {
-        while self.with_spares != 0 {
-            let bin = &mut self.bins[self.with_spares.trailing_zeros() as usize % CLASS_LIMIT];
-            self.with_spares &= self.with_spares - 1;
-            while let Some(spare) = bin.spare.pop_front() {
-                self.retired.push_back(spare);
-            }
+        if self.spare_bytes > 0 {
+            (0..SPARE_RINGS).for_each(|ring| self.retire_ring(ring));
         }
-        self.spare_bytes = 0;
         self.has_retired()
     }
 

@@ -22,7 +22,8 @@ pub(super) struct Private<C> {
     /// Where the thread gets its objects and spans.
     pub shard: *const Shard<C>,
     pub lists: Lists,
-    pub refills: usize,
+    /// How often another thread had refilled from the shard since this one last did.
+    pub meetings: usize,
     /// How many more objects the thread has lately given back than taken.
     pub net_frees: usize,
     /// The bytes of untouched memory that it has taken since it last made way.
@@ -45,7 +46,7 @@ impl<C> Local<C> {
                     let private = Private {
                         shard: ptr::null(),
                         lists: Lists::CLOSED,
-                        refills: 0,
+                        meetings: 0,
                         net_frees: 0,
                         growth: 0,
                         watch: Watch::new(0),

@@ -36,7 +36,6 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
     /// Gets one object for the caller, and puts more on the class's empty list.
     #[inline(never)]
     pub fn refill(&mut self, class: SizeClass) -> Option<NonNull<u8>> {
-        self.count_refill();
         let capacity = self.widen(class);
         if S::Checks::ENABLED
             && let Some(object) = self.end_wait(class, capacity)
@@ -103,10 +102,17 @@ impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'_, C, S, M, P> {
         };
         match source {
             Source::Own { held } => {
-                self.uncontended_shard(|shard| shard.bins.is_taken()).bins.with(|bins| {
-                    *held = bins.held(class);
-                    take(self, bins)
-                })
+                let (this, mut has_met) = (core::ptr::from_ref(self.cache).addr(), false);
+                let has_found =
+                    self.uncontended_shard(|shard| shard.bins.is_taken()).bins.with(|bins| {
+                        has_met = core::mem::replace(&mut bins.last_tenant, this) != this;
+                        *held = bins.held(class);
+                        take(self, bins)
+                    });
+                if has_met {
+                    self.count_meeting();
+                }
+                has_found
             }
             Source::Others => self.borrow(class, &mut take),
             Source::New(shard, slab) => shard.bins.with(|bins| {

@@ -1,7 +1,7 @@
 //! A heap's shards, and which of them a thread uses.
 //!
-//! Threads start in the first shard. One that allocates much, or finds a lock of its shard taken, moves
-//! to another, so a heap has about as many shards as it has busy threads. Before a shard takes a new slab,
+//! Threads start in the first shard. One that keeps meeting others there, or finds a lock of its shard taken, moves
+//! to another, so a heap has about as many shards as it has threads that run at once. Before a shard takes a new slab,
 //! it borrows objects from one that has plenty to spare.
 
 use super::Engine;
@@ -23,8 +23,9 @@ const MAX_SHARDS: usize = usize::BITS as usize;
 /// need from one moment to the next, and lending it would make threads share cache lines for nothing.
 const SURPLUS_BYTES: usize = 32 * KIB;
 const SURPLUS_SHARE: usize = 8;
-/// A thread is busy after this many refills. One that only starts up and sleeps takes fewer.
-const BUSY_REFILLS: usize = 64;
+/// A thread has company if another has come between this many of its refills. Threads that only take
+/// turns, as a pool's do, seldom come to that.
+const MEETINGS: usize = 8;
 
 pub(super) struct Shards<C> {
     /// Only the janitor adds one, after the last.
@@ -143,12 +144,12 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'a, C, S, M, P> {
         self.shard()
     }
 
-    /// Gives a busy thread a shard of its own even if it never waits, for the objects of one shard's
-    /// tenants come to share cache lines. It tries ever less often.
+    /// Moves a thread that keeps meeting others even if it never waits for them, for the objects of one
+    /// shard's tenants come to share cache lines. It tries ever less often.
     #[inline(always)]
-    pub fn count_refill(&mut self) {
-        self.own.refills = self.own.refills.wrapping_add(1);
-        if self.own.refills >= BUSY_REFILLS && self.own.refills & (self.own.refills - 1) == 0 {
+    pub fn count_meeting(&mut self) {
+        self.own.meetings = self.own.meetings.wrapping_add(1);
+        if self.own.meetings >= MEETINGS && self.own.meetings.is_power_of_two() {
             self.change_shard();
         }
     }
@@ -189,7 +190,7 @@ impl<'a, C: Chain, S: Policy, M: Pagemap, P: Platform> Worker<'a, C, S, M, P> {
     pub fn move_out(&mut self) {
         self.close_all();
         self.own.lists.allowance.forfeit(&self.heap.state().reserve);
-        self.own.refills = 0;
+        self.own.meetings = 0;
         self.tenancy.end();
         if self.shard().tenants.load(Relaxed) == 0 {
             self.heap.tidy_shard(self.shard(), Occasion::ThreadExit);
