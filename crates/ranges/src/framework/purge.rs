@@ -26,7 +26,7 @@ pub(crate) struct Wish {
     /// Shorter runs are not worth a call.
     pub shortest: usize,
     /// The most pieces to purge.
-    pub calls: usize,
+    pub calls: u32,
     /// Otherwise the ends of the longest runs go first.
     pub shortest_first: bool,
 }
@@ -36,7 +36,7 @@ impl Wish {
 
     /// So many bytes, in any number of pieces.
     pub const fn of(bytes: usize) -> Self {
-        Self { bytes, shortest: 0, calls: usize::MAX, shortest_first: false }
+        Self { bytes, shortest: 0, calls: u32::MAX, shortest_first: false }
     }
 }
 

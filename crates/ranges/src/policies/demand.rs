@@ -112,8 +112,10 @@ impl Demand {
     /// What this tick should purge. Given the length of the longest run, it is only one slice.
     pub fn take_due(&mut self, longest_run: Option<usize>) -> Wish {
         let (most, calls) = match longest_run {
-            Some(run) => (SLICE.min(run.saturating_mul(CALLS_PER_SLICE / 2)), CALLS_PER_SLICE),
-            None => (usize::MAX, usize::MAX),
+            Some(run) => {
+                (SLICE.min(run.saturating_mul(CALLS_PER_SLICE as usize / 2)), CALLS_PER_SLICE)
+            }
+            None => (usize::MAX, u32::MAX),
         };
         let bytes = self.allowed.min(most);
         self.allowed -= bytes;

@@ -15,7 +15,7 @@ pub(crate) const HUGE: usize = 2 * MIB;
 pub(crate) const SLICE: usize = 2 * HUGE;
 
 /// Purging a short run takes a few microseconds, so this many stay well below a millisecond.
-const CALLS_PER_SLICE: usize = 64;
+const CALLS_PER_SLICE: u32 = 64;
 
 pub(crate) fn has_huge_pages<P: Platform>(platform: &P) -> bool {
     P::FEATURES.contains(Features::HUGE_PAGES) && platform.page_size() == 4 * KIB

@@ -39,52 +39,42 @@ pub struct Decay<const MILLISECONDS: u64 = 1000> {
 const ANY: usize = 0;
 const DENSE: usize = 1;
 
+/// Where a span can come from.
+enum Source {
+    Warm,
+    Fresh,
+    Extension,
+    Parent,
+}
+
 impl<const MILLISECONDS: u64> Decay<MILLISECONDS> {
-    /// Has the parent serve a request from what was purged, unless a warm run suits it.
+    /// Whether a request should be served from what was purged, though a warm run may fit it.
     #[inline(never)]
-    fn fill_gap(&mut self, parent: &mut impl Parent, request: Request) -> Option<Span> {
-        let best = self.warm.shortest_from(parent, request.size);
-        if best.is_some_and(|run| Steady::suits(run.size, request.size)) {
-            return None;
-        }
-        let (span, rest) = parent.alloc(request.with(Hints::SMALL_PAGES))?.split_at(request.size);
-        if rest.size > 0 {
-            self.warm.insert(parent, rest);
-        }
-        Some(span)
+    fn prefers_gap(&self, parent: &impl Parent, size: usize) -> bool {
+        !self.warm.shortest_from(parent, size).is_some_and(|run| Steady::suits(run.size, size))
     }
 
-    /// Serves a request that no warm run fits.
+    /// Serves a request from a new span of the parent's.
     #[inline(never)]
-    fn alloc_cold(
+    fn alloc_new(
         &mut self,
         parent: &mut impl Parent,
+        kind: usize,
         request: Request,
-        size: usize,
     ) -> Option<Span> {
-        let kind = if request.hints.contains(Hints::DENSE) { DENSE } else { ANY };
-        let mut usable = (ANY..=kind).rev();
-        if let Some(span) =
-            usable.find_map(|kind| self.take_fresh(parent, kind, size, request.align))
-        {
-            return Some(span);
-        }
-        if kind == ANY
-            && request.align <= parent.chunk()
-            && let Some(span) = self.extend_longest(parent, size)
-        {
-            return Some(span);
-        }
+        let Request { size, align, hints, .. } = request;
         let span = parent.alloc(request)?;
-        if follows(parent, self.fresh[kind], span) && request.align <= parent.chunk() {
+        if follows(parent, self.fresh[kind], span) && align <= parent.chunk() {
             self.fresh[kind] = self.fresh[kind].join(span);
-        } else if span.size == size && request.align > parent.chunk() {
+        } else if span.size == size
+            && (align > parent.chunk() || hints.contains(Hints::SMALL_PAGES))
+        {
             return Some(span);
         } else {
             self.retire_fresh(parent, kind);
             self.fresh[kind] = span;
         }
-        self.take_fresh(parent, kind, size, request.align)
+        self.take_fresh(parent, kind, size, align)
     }
 
     /// Has the parent lengthen the longest warm run, if that is most of what is wanted. Purges cut runs
@@ -171,11 +161,16 @@ impl<const MILLISECONDS: u64> Decay<MILLISECONDS> {
     fn note_growth(&mut self, parent: &mut impl Parent, bytes: usize, was_warm: bool) {
         self.demand.out += bytes;
         if !was_warm {
-            let longest = self.warm.longest(parent).map_or(0, |run| run.size);
-            let wish = self.demand.make_way(self.warm.bytes(), longest, bytes);
-            self.purge(parent, wish);
+            self.make_way(parent, bytes);
         }
         self.demand.note(self.warm.bytes());
+    }
+
+    #[inline(never)]
+    fn make_way(&mut self, parent: &mut impl Parent, bytes: usize) {
+        let longest = self.warm.longest(parent).map_or(0, |run| run.size);
+        let wish = self.demand.make_way(self.warm.bytes(), longest, bytes);
+        self.purge(parent, wish);
     }
 
     fn tick<P: Parent>(&mut self, parent: &mut P, now_ms: u64) {
@@ -267,16 +262,28 @@ unsafe impl<const MILLISECONDS: u64> Range for Decay<MILLISECONDS> {
     #[inline]
     fn alloc(&mut self, _: &(), parent: &mut impl Parent, request: Request) -> Option<Span> {
         let size = parent.whole_chunks(request.size);
-        let request = request.resized(size, request.align);
-        if self.demand.steady.fills_gap(size)
-            && let Some(span) = self.fill_gap(parent, request)
-        {
-            self.note_growth(parent, size, false);
-            return Some(span);
+        let (align, mut request) = (request.align, request.resized(size, request.align));
+        let kind = if request.hints.contains(Hints::DENSE) { DENSE } else { ANY };
+        let mut sources: &[Source] =
+            &[Source::Warm, Source::Fresh, Source::Extension, Source::Parent];
+        if self.demand.steady.fills_gap(size) && self.prefers_gap(parent, size) {
+            (sources, request) =
+                (&[Source::Parent, Source::Warm], request.with(Hints::SMALL_PAGES));
         }
-        let warm = self.warm.take(parent, size, request.align);
-        let span = warm.or_else(|| self.alloc_cold(parent, request, size))?;
-        self.note_growth(parent, size, warm.is_some());
+        // A loop keeps one result and one call on the stack at a time.
+        let (span, source) = sources.iter().find_map(|source| {
+            let span = match source {
+                Source::Warm => self.warm.take(parent, size, align),
+                Source::Fresh => {
+                    (ANY..=kind).rev().find_map(|kind| self.take_fresh(parent, kind, size, align))
+                }
+                Source::Extension if kind == DENSE || align > parent.chunk() => None,
+                Source::Extension => self.extend_longest(parent, size),
+                Source::Parent => self.alloc_new(parent, kind, request),
+            };
+            Some((span?, source))
+        })?;
+        self.note_growth(parent, size, matches!(source, Source::Warm));
         Some(span)
     }
 

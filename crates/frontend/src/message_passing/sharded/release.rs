@@ -15,7 +15,7 @@ use rangeforge_ranges::{Chain, Parent};
 
 /// So many places are looked up before the bins are locked to mark them. That keeps the lock from being
 /// held through cache misses, and for so long that a thread that allocates has to wait.
-const GROUP: usize = 32;
+const GROUP: usize = 24;
 const LOOK_AHEAD: usize = 4;
 
 impl<C: Chain, S: Policy, M: Pagemap, P: Platform> Engine<'_, C, S, M, P> {
