@@ -10,9 +10,9 @@ use crate::framework::Wish;
 use crate::{KIB, MIB};
 
 /// With what slabs and rounding waste, this share keeps a heap within one and a half times its live set.
-const KEPT_SHARE: usize = 10;
+const KEPT_SHARE: usize = 16;
 /// Less than this is not worth any page fault.
-const LEAST_KEPT: usize = 8 * MIB;
+const LEAST_KEPT: usize = 6 * MIB;
 /// Gaps are purged no faster than this, which bounds the time that goes into faulting them in again.
 const PURGE_PER_MS: usize = 512 * KIB;
 const MOST_CREDIT: usize = 8 * SLICE;
@@ -68,7 +68,7 @@ impl Steady {
     ) -> Option<Wish> {
         self.largest = self.largest.max(cold);
         // A buffer is often replaced before it is freed, so there must be room for another.
-        let kept = (out / KEPT_SHARE).max(self.largest.saturating_mul(2)).max(LEAST_KEPT);
+        let kept = (out / KEPT_SHARE).max(self.largest + self.largest / 2).max(LEAST_KEPT);
         let bytes = warm.saturating_sub(kept).min(self.credit).min(SLICE);
         let shortest = (out / GAP_SHARE).clamp(LEAST_GAP, HUGE / 2);
         let wish = Wish { bytes, shortest, calls: CALLS_PER_SLICE, shortest_first: true };
@@ -98,7 +98,7 @@ impl Steady {
 mod tests {
     use super::*;
 
-    const OUT: usize = 200 * MIB;
+    const OUT: usize = 320 * MIB;
 
     /// A heap whose use fell to `trough` in the last period.
     fn after_a_period(trough: usize) -> Steady {
@@ -126,10 +126,10 @@ mod tests {
     }
 
     #[test]
-    fn there_is_always_room_for_two_of_the_largest_buffers() {
+    fn there_is_always_room_for_the_largest_buffer_and_half_another() {
         let mut steady = after_a_period(OUT);
-        assert_eq!(purged(&mut steady, 50 * MIB, 25 * MIB), 0);
-        assert_eq!(purged(&mut steady, 51 * MIB, MIB), MIB);
+        assert_eq!(purged(&mut steady, 45 * MIB, 30 * MIB), 0);
+        assert_eq!(purged(&mut steady, 46 * MIB, MIB), MIB);
     }
 
     #[test]
