@@ -11,8 +11,9 @@ use crate::{Contract, Hints, Occasion, Parent, Range, Request, Rounding, Span, T
 /// Keeps freed spans warm and serves from them first, which saves page faults.
 ///
 /// Whatever was not needed for a whole period of `MILLISECONDS` is purged and given back, but for a
-/// sixteenth of what was. A heap whose use is steady keeps about a sixteenth of that use warm. Time passes only while some thread uses the heap; a trim returns everything
-/// at once. Before a `GlobalLock` it purges with the lock open, and a few mebibytes to a tick.
+/// sixteenth of what was. A heap whose use is steady keeps about a sixteenth of that use warm. Time
+/// passes only while some thread uses the heap; a trim returns everything at once. Before a
+/// `GlobalLock` it purges with the lock open, and a few mebibytes to a tick.
 ///
 /// ```
 /// use rangeforge_ranges::*;

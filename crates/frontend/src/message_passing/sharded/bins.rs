@@ -33,7 +33,7 @@ pub(super) struct Bins {
     /// The objects that are out of each class's slabs.
     out: [usize; CLASS_LIMIT],
     bins: [Bin; CLASS_LIMIT],
-    /// Empty slabs that are kept for a moment, which spares a program that swings the work of new ones.
+    /// Empty slabs that are kept for a moment, so that a class that shrinks and grows again needs no new ones.
     /// A ring holds one class at a time. One for each class would be too much for a small fixed region.
     spares: [Ring<SlabRef>; SPARE_RINGS],
     spare_bytes: usize,
